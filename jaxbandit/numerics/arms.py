@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbandit._pytree import Numeric
+from jaxbandit.numerics.reductions import greatest, total
 
 
 def is_arm(arm: Numeric, num_arms: int) -> Array:
@@ -24,6 +25,6 @@ def is_dominant(probabilities: Array) -> Array:
 
 def largest_and_rest(probabilities: Array) -> tuple[Array, Array]:
     """max p and 1 - max p, the second as a sum over the other arms when it is small."""
-    largest = probabilities.max(0)
-    others = jnp.where(is_dominant(probabilities), 0, probabilities).sum(0)
+    largest = greatest(probabilities)
+    others = total(jnp.where(is_dominant(probabilities), 0, probabilities))
     return largest, jnp.where(is_dominant(largest), others, 1 - largest)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbandit._pytree import Numeric
+from jaxbandit.numerics.reductions import least
 
 
 class CompensatedSum(NamedTuple):
@@ -26,14 +27,15 @@ class CompensatedSum(NamedTuple):
     def add(self, term: Numeric) -> "CompensatedSum":
         # XLA would compute the term once for each field, perhaps with different rounding.
         term = lax.optimization_barrier(term + self.error)
-        value = self.value + term
+        # Without a constant in it, this kernel would go to a much slower CPU emitter.
+        value = self.value + term + 0 * term
         return CompensatedSum(value, term - (value - self.value))
 
     def less_minimum(self) -> "CompensatedSum":
         """Shift all arms so that the least value is exactly 0."""
-        least = self.value.min(0)
-        value = self.value - least
-        return CompensatedSum(value, self.error + ((self.value - value) - least))
+        shift = least(self.value)
+        value = self.value - shift
+        return CompensatedSum(value, self.error + ((self.value - value) - shift))
 
     def minus(self, other: "CompensatedSum") -> Array:
         return (self.value - other.value) + (self.error - other.error)

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxbandit._pytree import Numeric
 from jaxbandit.numerics.powers import exp2, log2
+from jaxbandit.numerics.reductions import greatest, total
 
 _MAX_STEPS = 100
 
@@ -43,31 +44,33 @@ def solve_hybrid(
     gaps = gaps * curve.scale
 
     def newton(carry: tuple) -> tuple:
-        log2_q, offset, is_far, steps = carry
+        log2_q, offset, last_size, steps = carry
+        is_far = last_size > small_step
         move, steepness = curve.newton_move(log2_q, gaps + offset)
-        weights = lax.optimization_barrier(exp2(log2_q + move))
+        moved = lax.optimization_barrier(log2_q + move)
+        weights = lax.optimization_barrier(exp2(moved))
         sensitivity = lax.optimization_barrier(1 / (steepness * (gaps + offset)))
-        total = weights.sum(0)
-        # log(total) is convex in the offset, and the leader's q <= 1 keeps the offset above 1.
-        shift = jnp.log(total) * total / (weights * sensitivity).sum(0)
+        mass = total(weights)
+        # log(mass) is convex in the offset, and the leader's q <= 1 keeps the offset above 1.
+        shift = jnp.log(mass) * mass / total(weights * sensitivity)
         shift = lax.optimization_barrier(jnp.where(offset + shift > 1, shift, 1 - offset))
         follow = shift * sensitivity * 1.4426950408889634  # log2(e)
-        size = (jnp.abs(move) + jnp.abs(follow)).max(0)
+        size = greatest(lax.optimization_barrier(jnp.abs(moved - log2_q) + jnp.abs(follow)))
         return (
-            jnp.where(is_far, log2_q + move - follow, log2_q),
+            jnp.where(is_far, moved - follow, log2_q),
             jnp.where(is_far, offset + shift, offset),
-            is_far & (size > small_step),
+            jnp.where(is_far, size, 0),
             steps + 1,
         )
 
     start = (jnp.zeros_like(gaps), jnp.ones(runs, gaps.dtype)) if guess is None else guess[1:]
-    log2_q, offset, is_far, _ = lax.while_loop(
-        lambda carry: carry[2].any() & (carry[3] < _MAX_STEPS),
+    log2_q, offset, size, _ = lax.while_loop(
+        lambda carry: (carry[2] > small_step).any() & (carry[3] < _MAX_STEPS),
         newton,
-        (*start, jnp.ones(runs, bool), jnp.int32(0)),
+        (*start, jnp.ones(runs, gaps.dtype), jnp.int32(0)),
     )
     weights = lax.optimization_barrier(exp2(log2_q))
-    q = weights * jnp.where(is_far, jnp.nan, 1 / weights.sum(0))
+    q = weights * jnp.where(size > small_step, jnp.nan, 1 / total(weights))
     return HybridSolution(lax.optimization_barrier(q), log2_q, offset)
 
 
@@ -104,4 +107,4 @@ class _Curve(NamedTuple):
         main_share = jnp.where(main > extra, 1, ratio) / (1 + ratio)
         steepness = self.slopes[1] + (self.slopes[0] - self.slopes[1]) * main_share
         excess = jnp.where(main > extra, main, extra) + log2((1 + ratio) / target)
-        return lax.optimization_barrier(excess / steepness), steepness
+        return excess / steepness, steepness

@@ -17,11 +17,25 @@ from numpy.polynomial import Chebyshev, Polynomial
 from jaxbandit._pytree import Numeric
 
 _LN2 = math.log(2)
+# log2((1 + s)/(1 - s)) / s as a polynomial in s^2.
+_ARCTANH_COEFFICIENTS = tuple(2 / _LN2 / (2 * k + 1) for k in range(10))
 
 
 def power(base: Numeric, exponent: Numeric) -> Array:
     """base ** exponent for a finite base >= 0. Zero counts as half the least normal number."""
-    return exp2(exponent * lax.optimization_barrier(log2(base)))
+    logarithm = log2(base)
+    # Two kernels are faster on a CPU once there are arms and runs to loop over.
+    return exp2(
+        exponent * (lax.optimization_barrier(logarithm) if logarithm.ndim > 1 else logarithm)
+    )
+
+
+def power_near_one(change: Array, exponent: Numeric) -> Array:
+    """(1 + change) ** exponent - 1 without cancellation, for |change| <= 1/4, |exponent| <= 1."""
+    if change.dtype != jnp.float32:
+        return jnp.expm1(exponent * jnp.log1p(change))
+    logarithm = exponent * change * _evaluate(_log_coefficients(), change)
+    return logarithm * _evaluate(_exp_coefficients(), logarithm)
 
 
 def log2(x: Numeric) -> Array:
@@ -35,19 +49,25 @@ def exp2(x: Numeric) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def _log2(x: Array) -> Array:
     digits, integer = jnp.finfo(x.dtype).nmant, np.dtype(f"i{x.dtype.itemsize}")
     # x = 2^exponent * mantissa, with the mantissa in [sqrt(1/2), sqrt(2)).
     bits = lax.bitcast_convert_type(x, integer)
     exponent = (bits - np.array(0.5**0.5, x.dtype).view(integer)) >> digits
     mantissa = lax.bitcast_convert_type(bits - (exponent << digits), x.dtype)
-    ratio = (mantissa - 1) / (mantissa + 1)
-    series = _evaluate(_log_coefficients(digits), ratio * ratio)
+    if x.dtype == jnp.float32:
+        small = mantissa - 1
+        series = _evaluate(_log_coefficients(), small)
+    else:
+        small = (mantissa - 1) / (mantissa + 1)
+        series = _evaluate(_ARCTANH_COEFFICIENTS, small * small)
     # The bits of NaN and infinity read as a large number; 0 * x restores the NaN.
-    return (exponent.astype(jnp.int32).astype(x.dtype) + 0 * x) + ratio * series
+    return (exponent.astype(jnp.int32).astype(x.dtype) + 0 * x) + small * series
 
 
 @jax.custom_jvp
+@jax.jit
 def _exp2(x: Array) -> Array:
     if x.dtype != jnp.float32:
         return jnp.exp(_LN2 * x)
@@ -74,11 +94,9 @@ def _evaluate(coefficients: tuple[float, ...], x: Array) -> Array:
 
 
 @functools.cache
-def _log_coefficients(digits: int) -> tuple[float, ...]:
-    """log2((1 + s)/(1 - s)) / s as a polynomial in s^2."""
-    if digits > 23:
-        return tuple(2 / _LN2 / (2 * k + 1) for k in range(10))
-    return _fit(lambda z: 2 / _LN2 * np.arctanh(z**0.5) / z**0.5, 3, 0, 0.0295)
+def _log_coefficients() -> tuple[float, ...]:
+    """log2(1 + f) / f as a polynomial in f."""
+    return _fit(lambda f: np.log1p(f) / (_LN2 * f), 8, 0.5**0.5 - 1, 2**0.5 - 1)
 
 
 @functools.cache

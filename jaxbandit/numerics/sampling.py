@@ -11,6 +11,7 @@ from jaxbandit.numerics.randomness import Words, fine_integer_below, uniform
 
 # Just under 2^31, so that probabilities whose sum is rounded up still fit in an int32.
 _TICKETS = 0.998 * 2**31
+_ARMS_AT_ONCE = 32
 _GROUP = 16
 
 
@@ -31,7 +32,7 @@ def draw_arm(probabilities: Array, words: Words) -> Array:
 
 def _find_ticket(tickets: Array, words: Words) -> tuple[Array, Array]:
     """The row that holds the winning ticket, and the ticket's place within that row."""
-    if len(tickets) <= _GROUP:
+    if len(tickets) <= _ARMS_AT_ONCE:
         return _search(tickets, lax.optimization_barrier(fine_integer_below(words, tickets.sum(0))))
     padding = [(0, -len(tickets) % _GROUP)] + [(0, 0)] * (tickets.ndim - 1)
     groups = lax.optimization_barrier(jnp.pad(tickets, padding))

@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxbandit._pytree import Numeric
 from jaxbandit.numerics.arms import is_dominant, largest_and_rest
-from jaxbandit.numerics.powers import exp2, power
+from jaxbandit.numerics.powers import exp2, power, power_near_one
+from jaxbandit.numerics.reductions import total
 
 _MAX_STEPS = 50
 
@@ -45,8 +46,8 @@ def solve_tsallis(gaps: Array, order: Numeric, guess: Numeric = 1.0) -> TsallisS
         weights = lax.optimization_barrier(power(gaps + offset, -order))
         inverse = 1 / (gaps + offset)
         slopes = weights * inverse
-        second = (slopes * inverse).sum(0)
-        return _Expansion(offset, weights, weights.sum(0), slopes.sum(0), second)
+        second = total(slopes * inverse)
+        return _Expansion(offset, weights, total(weights), total(slopes), second)
 
     def is_far(at: _Expansion) -> Array:
         return jnp.abs(at.total - 1) > reach * at.first * at.offset
@@ -85,6 +86,6 @@ def tsallis_residual(gaps: Array, order: Numeric, solution: TsallisSolution) -> 
 def tsallis_entropy(q: Array, log2_q: Array, alpha: Numeric) -> Array:
     """(sum(q^alpha) - 1)/alpha, accurate when q is nearly all on one arm."""
     largest, rest = largest_and_rest(q)
-    dominant = largest * jnp.expm1((alpha - 1) * jnp.log1p(-rest))
-    others = jnp.where(is_dominant(q), 0, exp2(alpha * log2_q) - q).sum(0)
+    dominant = largest * power_near_one(-rest, alpha - 1)
+    others = total(lax.optimization_barrier(jnp.where(is_dominant(q), 0, exp2(alpha * log2_q) - q)))
     return (others + jnp.where(is_dominant(largest), dominant, 0)) / alpha

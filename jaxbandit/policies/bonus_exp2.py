@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxbandit import _checks
 from jaxbandit._pytree import Numeric
 from jaxbandit.numerics.powers import exp2, power
+from jaxbandit.numerics.reductions import total
 from jaxbandit.numerics.whitening import products_with, squared_norms, whiten
 from jaxbandit.policies.base import About
 from jaxbandit.policies.framework import BonusFTRL, Plan
@@ -101,7 +102,7 @@ class BonusExp2(BonusFTRL):
             last = Plan(None, beta, threshold, jnp.minimum(dimension / threshold**2, 1))
         rate = lax.optimization_barrier(math.log2(math.e) / last.beta)
         weights = lax.optimization_barrier(exp2(-rate * gaps))
-        return last._replace(solution=_Softmax(weights * (1 / weights.sum(0))))
+        return last._replace(solution=_Softmax(weights * (1 / total(weights))))
 
     def _exploration(self) -> Numeric:
         return self.exploration

@@ -10,8 +10,9 @@ from jaxbandit import _checks
 from jaxbandit._pytree import Numeric
 from jaxbandit.numerics.arms import largest_and_rest
 from jaxbandit.numerics.hybrid import Regularisers
+from jaxbandit.numerics.pairwise import absolute_moments
 from jaxbandit.numerics.powers import power
-from jaxbandit.numerics.whitening import absolute_moments, centre, products_with, whiten
+from jaxbandit.numerics.whitening import centre, products_with, whiten
 from jaxbandit.policies.base import About
 from jaxbandit.policies.framework import Plan
 from jaxbandit.policies.geometry import Geometry, prepare_arms

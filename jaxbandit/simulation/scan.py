@@ -14,6 +14,7 @@ from jaxbandit._pytree import Numeric
 from jaxbandit.numerics.arms import is_arm, pick
 from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.numerics.randomness import Source, Words, threefry
+from jaxbandit.numerics.reductions import least, total
 from jaxbandit.simulation.lanes import EnvironmentLanes, PolicyLanes
 from jaxbandit.simulation.stacking import Template
 
@@ -177,8 +178,8 @@ class Program:
         environment_state, loss = environment.respond(carry.environment, round, arm, chance[1])
         policy_state, info = policy.update(carry.policy, arm, loss)
 
-        gaps = lax.optimization_barrier(means - means.min(0))
-        regret = pick(gaps, arm) if p is None else (p * gaps).sum(0)
+        gaps = lax.optimization_barrier(means - least(means))
+        regret = pick(gaps, arm) if p is None else total(p * gaps)
         is_sound = jnp.isfinite(0 * loss + regret) & (arm >= 0) & (arm < len(gaps))
         is_sound &= policy.is_sound(policy_state)
         return Carry(

@@ -6,7 +6,8 @@ import pytest
 from jaxbandit.numerics.arms import largest_and_rest
 from jaxbandit.numerics.branching import when
 from jaxbandit.numerics.compensated import CompensatedSum
-from jaxbandit.numerics.powers import exp2, log2, power
+from jaxbandit.numerics.powers import exp2, log2, power, power_near_one
+from jaxbandit.numerics.reductions import greatest, least, total
 
 
 def test_log2_and_exp2_are_within_a_few_units_in_the_last_place(precision):
@@ -23,6 +24,26 @@ def test_powers_at_the_edges(precision):
     exponents = np.array([1.5, -77, 0.5, np.nan, -5000, 5000, 0])
     expected = [0, 1, np.nan, np.nan, 0, np.inf, 1]
     np.testing.assert_array_equal(jax.jit(power)(bases, exponents), expected)
+
+
+def test_a_power_near_one_keeps_its_relative_accuracy(precision):
+    random = np.random.default_rng(0)
+    change = (random.choice([-1, 1], 5000) * 2 ** random.uniform(-30, -2, 5000)).astype(precision)
+    exponent = random.uniform(-1, 1, 5000).astype(precision)
+    expected = np.expm1(exponent * np.log1p(change.astype(float)))
+    computed = jax.jit(power_near_one)(change, exponent)
+    np.testing.assert_allclose(computed, expected, rtol=5 * np.finfo(precision).eps)
+
+
+@pytest.mark.parametrize("length", [32, 33, 257, 5000])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_long_reductions_agree_with_numpy(length, axis):
+    values = np.random.default_rng(length).integers(1, 1000, (length, 4, 2)).astype(np.float32)
+    values[:, 1] *= -1
+    values[-1, 2:] = [[2000], [-2000]]
+    values = np.moveaxis(values, 0, axis)
+    computed = jax.jit(lambda x: [reduce(x, axis) for reduce in (total, least, greatest)])(values)
+    np.testing.assert_array_equal(computed, [values.sum(axis), values.min(axis), values.max(axis)])
 
 
 def test_power_has_its_derivatives():

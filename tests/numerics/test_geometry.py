@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from jaxbandit.numerics import design
-from jaxbandit.numerics.whitening import absolute_moments, centre, products_with, whiten
+from jaxbandit.numerics.pairwise import absolute_moments
+from jaxbandit.numerics.whitening import centre, products_with, whiten
 
 # The test case of MinimumVolumeEllipsoids.jl.
 POINTS = np.array([[-1.0, 1.0], [-1.0, -1.0], [1.0, -1.0], [2.0, 2.0]])
@@ -39,7 +40,7 @@ def direct_products(x, p):
     return centred @ np.linalg.solve((centred.T * p) @ centred, centred.T)
 
 
-@pytest.mark.parametrize(("num_arms", "dimension"), [(2, 1), (9, 4), (150, 19)])
+@pytest.mark.parametrize(("num_arms", "dimension"), [(2, 1), (9, 4), (40, 3), (150, 19)])
 def test_whitening_gives_the_products_with_the_inverse_covariance(num_arms, dimension, float64):
     random = np.random.default_rng(dimension)
     x, p = random.normal(size=(num_arms, dimension)), random.dirichlet(np.ones(num_arms), 3).T
