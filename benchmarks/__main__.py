@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 from benchmarks import baselines, headline, overheads, reading, scaling
-from jaxbandit import _text
+from jaxbandit import _host, _text
 
 SECTIONS = {
     "headline": headline.measure,
@@ -38,7 +38,7 @@ def main(arguments: list[str] | None = None) -> int:
         "python": platform.python_version(),
         "jax": jax.__version__,
         "device": jax.devices()[0].device_kind,
-        "cores": os.cpu_count(),
+        "cores": _host.cores(),
     }
     print(", ".join(f"{name} {value}" for name, value in machine.items()))
     report: dict[str, Any] = {"machine": machine}

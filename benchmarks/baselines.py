@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxbandit as jb
 from benchmarks import workloads
-from benchmarks.timing import REPEATS, round_and_start_seconds, timed
+from benchmarks.timing import REPEATS, RoundTimer, timed
 from jaxbandit.analysis import catalogue
 
 # What the policies are built for. It sets the cost of those that keep their history.
@@ -32,7 +32,8 @@ def _row(name: str) -> dict:
     )
     workload = workloads.Workload(policy, env, 256)
     compile_seconds, _ = timed(workload.simulate, 1)
-    per_round, _ = round_and_start_seconds(workload, 0.5, _HORIZON)
+    timer = RoundTimer(workload, 0.5, _HORIZON)
+    per_round = statistics.median(timer.seconds() for _ in range(REPEATS)) / workload.runs
     return {
         "algorithm": name,
         "workload": "linear" if is_linear else "tabular",

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxbandit as jb
-from benchmarks import scaling, workloads
+from benchmarks import workloads
 from benchmarks.timing import REPEATS, fresh_process, median_seconds, peak_megabytes, timed
 
 _STEPS = 2000
@@ -25,7 +25,7 @@ def _all_figures() -> Iterator[tuple[str, float]]:
     yield "peak MB, tabular, 64 runs, T = 1e5", short
     yield "peak MB, tabular, 64 runs, T = 1e7", long
     for name in ("BonusExp2", "LinearHTSPM"):
-        peak = _peak(scaling.sized, (name, 1000, 32, 256), 3)
+        peak = _peak(workloads.sized, (name, 1000, 32, 256), 3)
         yield f"peak MB, {name}, K = 1,000, d = 32, 256 runs", peak
     for build in (workloads.tabular, workloads.linear):
         workload = build(256, threshold_scale=32)
@@ -60,7 +60,7 @@ def _simulate(build: Callable, arguments: tuple, horizon: int) -> None:
 
 def _latencies(names: list[str]) -> Iterator[tuple[str, float]]:
     for name in names:
-        policy = scaling.sized(name, 10 if name == "BonusINF" else 20, 5, 1).policy
+        policy = workloads.sized(name, 10 if name == "BonusINF" else 20, 5, 1).policy
         yield f"microseconds for one jitted select and update, {name}", _latency(policy)
 
 

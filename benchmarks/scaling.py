@@ -1,95 +1,126 @@
 """How the cost of a round grows with runs, K, d and T."""
 
-from collections.abc import Callable, Iterator
+import functools
+import statistics
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
 
 from benchmarks import workloads
-from benchmarks.timing import median_seconds, round_and_start_seconds
+from benchmarks.timing import REPEATS, RoundTimer, timed
 from benchmarks.workloads import Workload
-from jaxbandit.analysis.catalogue import build_policy
+from jaxbandit import _host
 
-_SECONDS = 0.3
+_SECONDS = 0.1
+_TURNS = 5
+# Sizes that take turns. All must stay in the simulator's cache of compiled programs.
+_SIZES_AT_ONCE = 24
 
 
 class Curve(NamedTuple):
     name: str
-    sizes: list[int]
+    sizes: Sequence[int]
     power: int  # the job grows as size ** power
     workload: Callable[[int], Workload]
 
 
-def sized(name: str, num_arms: int, dimension: int, runs: int, epsilon: float = 1.5) -> Workload:
-    features = workloads.unit_features(num_arms, dimension)
-    policy = build_policy(
-        name, num_arms=num_arms, features=features, epsilon=epsilon, sigma=1.0, horizon=10**6
+def by_runs(name: str, sizes: Sequence[int]) -> Curve:
+    arms, dimension = (10, 2) if name == "BonusINF" else (20, 5)
+    return Curve(
+        f"{name} by runs", sizes, 1, functools.partial(workloads.sized, name, arms, dimension)
     )
-    return Workload(policy, workloads.environment(-0.5 * features @ features[0]), runs)
 
 
-def _by_arms(name: str, epsilon: float = 1.5) -> Callable[[int], Workload]:
-    return lambda arms: sized(name, arms, 2, 256 if arms < 500 else 16, epsilon)
+def by_arms(name: str, sizes: Sequence[int], epsilon: float = 1.5) -> Curve:
+    return Curve(
+        f"{name} by K" + ", epsilon = 2" * (epsilon == 2),
+        sizes,
+        2 if name == "LinearHTSPM" and epsilon < 2 else 1,
+        lambda arms: workloads.sized(name, arms, 2, 64, epsilon),
+    )
 
 
-def _by_dimension(name: str) -> Callable[[int], Workload]:
-    return lambda dimension: sized(name, 80, dimension, 64)
+def by_dimension(name: str, sizes: Sequence[int]) -> Curve:
+    return Curve(
+        f"{name} by d", sizes, 2, lambda dimension: workloads.sized(name, 80, dimension, 64)
+    )
 
 
-_ARMS = [2, 8, 32, 33, 128, 1000, 10_000]
-_DIMENSIONS = [2, 6, 12, 13, 32, 64]
+_ARMS = [2, 10, 100, 1000, 10_000]
+_DIMENSIONS = [2, 4, 8, 16, 32, 64]
 _CURVES = [
-    Curve("BonusINF by runs", [1, 3, 16, 17, 127, 1024, 1025, 4096, 65_536], 1, workloads.tabular),
-    Curve("BonusINF by K", [2, 8, 16, 17, *_ARMS[2:]], 1, _by_arms("BonusINF")),
-    Curve("BonusExp2 by K", _ARMS, 1, _by_arms("BonusExp2")),
-    Curve("LinearHTSPM by K", [2, 8, 32, 128, 129, 1000, 10_000], 2, _by_arms("LinearHTSPM")),
-    Curve(
-        "LinearHTSPM, e = 2, by K",
-        [2, 8, 32, 128, 129, 1000, 10_000],
-        1,
-        _by_arms("LinearHTSPM", 2),
-    ),
-    Curve("BonusExp2 by d", _DIMENSIONS, 2, _by_dimension("BonusExp2")),
-    Curve("LinearHTSPM by d", _DIMENSIONS, 2, _by_dimension("LinearHTSPM")),
+    by_runs("BonusINF", [1, 16, 256, 4096, 65_536]),
+    by_runs("LinearHTSPM", [1, 16, 256, 4096, 65_536]),
+    by_arms("BonusINF", _ARMS),
+    by_arms("BonusExp2", _ARMS),
+    by_arms("LinearHTSPM", _ARMS),
+    by_arms("LinearHTSPM", _ARMS, epsilon=2),
+    by_dimension("BonusExp2", _DIMENSIONS),
+    by_dimension("LinearHTSPM", _DIMENSIONS),
 ]
 
 
 def measure(quick: bool) -> list[dict]:
     """`growth` is the rise in cost since the size before, over the rise in the job."""
-    rows = []
+    rows: list[dict] = []
     for precision in ["float32"] if quick else ["float32", "float64"]:
-        with jax.enable_x64(precision == "float64"):
-            for curve in [_CURVES[0]._replace(sizes=[1, 3])] if quick else _CURVES:
-                rows += _rows(curve.name, precision, curve.power, _by_size(curve))
-            workload = workloads.tabular(16 if quick else 64)
-            workload.simulate(1)
-            horizons = [10**2, 10**3] if quick else [10**3, 10**4, 10**5, 10**6]
-            costs = (
-                (T, median_seconds(workload.simulate, T), T * workload.runs, None) for T in horizons
-            )
-            rows += _rows("BonusINF by T", precision, 1, costs)
+        for curve in [by_runs("BonusINF", [1, 3])] if quick else _CURVES:
+            rows += trace(curve, precision)
+        rows += _by_horizon([10**2, 10**3] if quick else [10**3, 10**4, 10**5, 10**6], precision)
     return rows
 
 
-def _by_size(curve: Curve) -> Iterator[tuple[int, float, float, float]]:
-    """Each size, the seconds of its job, the rounds in that job, and the seconds to start."""
-    for size in curve.sizes:
-        workload = curve.workload(size)
-        rounds = size if curve.name.endswith("runs") else 1
-        per_round, start = round_and_start_seconds(workload, _SECONDS)
-        yield size, per_round * rounds, rounds, start
+def trace(curve: Curve, precision: str) -> Iterator[dict]:
+    """A row for each size. Neighbours take turns, so that they meet the same noise."""
+    for first in range(0, len(curve.sizes) - 1, _SIZES_AT_ONCE - 1):
+        sizes = curve.sizes[first : first + _SIZES_AT_ONCE]
+        with jax.enable_x64(precision == "float64"):
+            jobs = _compiled([curve.workload(size) for size in sizes])
+            timers = [RoundTimer(job, _SECONDS) for job in jobs]
+            turns = [[timer.seconds() for timer in timers] for _ in range(_TURNS)]
+        for index in range(first > 0, len(sizes)):
+            growth = None
+            if index:
+                rise = statistics.median(turn[index] / turn[index - 1] for turn in turns)
+                growth = rise / (sizes[index] / sizes[index - 1]) ** curve.power
+            seconds = statistics.median(turn[index] for turn in turns) / jobs[index].runs
+            yield _row(curve.name, precision, sizes[index], seconds, growth, timers[index].start)
 
 
-def _rows(name: str, precision: str, power: int, costs: Iterator[tuple]) -> Iterator[dict]:
-    last = None
-    for size, seconds, rounds, start in costs:
-        growth = last and seconds / last[1] / (size / last[0]) ** power
-        yield {
-            "curve": name,
-            "precision": precision,
-            "size": size,
-            "ns a round": 1e9 * seconds / rounds,
-            "growth": growth,
-            "start ms": start and 1e3 * start,
-        }
-        last = size, seconds
+def _compiled(jobs: list[Workload]) -> list[Workload]:
+    x64 = jax.enable_x64.value
+
+    def first_round(job: Workload) -> Workload:
+        with jax.enable_x64(x64):
+            RoundTimer.play(job, 1)
+        return job
+
+    with ThreadPoolExecutor(_host.cores()) as pool:
+        return list(pool.map(first_round, jobs))
+
+
+def _by_horizon(horizons: list[int], precision: str) -> Iterator[dict]:
+    """Whole calls, with their start."""
+    with jax.enable_x64(precision == "float64"):
+        job = workloads.tabular(64)
+        job.simulate(1)
+        turns = [[timed(job.simulate, T)[0] / T for T in horizons] for _ in range(REPEATS)]
+    costs = [statistics.median(seconds) / job.runs for seconds in zip(*turns, strict=True)]
+    for index, horizon in enumerate(horizons):
+        growth = costs[index] / costs[index - 1] if index else None
+        yield _row("BonusINF by T", precision, horizon, costs[index], growth, None)
+
+
+def _row(
+    curve: str, precision: str, size: int, seconds: float, growth: float | None, start: float | None
+) -> dict:
+    return {
+        "curve": curve,
+        "precision": precision,
+        "size": size,
+        "ns a round": 1e9 * seconds,
+        "growth": growth,
+        "start ms": start and 1e3 * start,
+    }

@@ -29,18 +29,27 @@ def median_seconds(function: Callable, *arguments: Any) -> float:
     return statistics.median(timed(function, *arguments)[0] for _ in range(REPEATS))
 
 
-def round_and_start_seconds(
-    workload: Workload, seconds: float, longest: int = 10**8
-) -> tuple[float, float]:
-    """What a further round of one run costs, timed for about `seconds`, and what a call costs."""
-    play = functools.partial(workload.simulate, record=jb.Record(points=1))
-    play(1)
-    start, horizon = median_seconds(play, 1), 2
-    # Well over the start, so that the difference is not noise.
-    seconds = max(seconds, min(2 * start, 2.0))
-    while (taken := timed(play, horizon)[0] - start) < 0.7 * seconds and horizon < longest:
-        horizon = min(math.ceil(horizon * seconds / max(taken, seconds / 30)), longest)
-    return (median_seconds(play, horizon) - start) / ((horizon - 1) * workload.runs), start
+class RoundTimer:
+    """Times a round of all a workload's runs, apart from the `start` that each call costs."""
+
+    def __init__(self, workload: Workload, seconds: float, longest: int = 10**8) -> None:
+        self._play = functools.partial(self.play, workload)
+        self._play(1)
+        self.start, horizon = median_seconds(self._play, 1), 2
+        # Well over the start, so that the difference is not noise.
+        seconds = max(seconds, min(3 * self.start, 3.0))
+        while horizon < longest:
+            if (taken := timed(self._play, horizon)[0] - self.start) > 0.7 * seconds:
+                break
+            horizon = min(math.ceil(horizon * seconds / max(taken, seconds / 30)), longest)
+        self._horizon = horizon
+
+    @staticmethod
+    def play(workload: Workload, horizon: int) -> None:
+        workload.simulate(horizon, record=jb.Record(points=1))
+
+    def seconds(self) -> float:
+        return (timed(self._play, self._horizon)[0] - self.start) / (self._horizon - 1)
 
 
 def fresh_process() -> ProcessPoolExecutor:

@@ -1,10 +1,11 @@
-"""The two instances on which speed and accuracy are measured."""
+"""The instances on which speed and accuracy are measured."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import jaxbandit as jb
+from jaxbandit.analysis.catalogue import build_policy
 
 EPSILON, SIGMA = 1.5, 0.47
 TAIL_INDEX, NOISE_SCALE = 1.8, 0.2
@@ -51,3 +52,14 @@ def linear(runs: int = 1024, **knobs: Any) -> Workload:
     return Workload(
         jb.LinearHTSPM(FEATURES, EPSILON, SIGMA, **knobs), environment(LINEAR_MEANS), runs
     )
+
+
+def sized(
+    name: str, num_arms: int, dimension: int, runs: int, epsilon: float = EPSILON
+) -> Workload:
+    """The linear instance at another size, for the algorithm of this name."""
+    features = unit_features(num_arms, dimension)
+    policy = build_policy(
+        name, num_arms=num_arms, features=features, epsilon=epsilon, sigma=1.0, horizon=10**6
+    )
+    return Workload(policy, environment(-0.5 * features @ features[0]), runs)

@@ -34,6 +34,11 @@ def absolute_moments(vectors: Array, weights: Array, order: Numeric) -> Array:
     )
 
 
+def pairs_at_once(num_arms: int) -> int:
+    """Roughly how many pairs `absolute_moments` holds in memory for each run."""
+    return min(num_arms, _ARMS_AT_ONCE) ** 2 // 2
+
+
 def _at_once(vectors: Array, weights: Array, order: Numeric) -> Array:
     first, second = np.triu_indices(len(weights))
     places = np.empty((len(weights),) * 2, int)

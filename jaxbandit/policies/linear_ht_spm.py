@@ -10,7 +10,7 @@ from jaxbandit import _checks
 from jaxbandit._pytree import Numeric
 from jaxbandit.numerics.arms import largest_and_rest
 from jaxbandit.numerics.hybrid import Regularisers
-from jaxbandit.numerics.pairwise import absolute_moments
+from jaxbandit.numerics.pairwise import absolute_moments, pairs_at_once
 from jaxbandit.numerics.powers import power
 from jaxbandit.numerics.whitening import centre, products_with, whiten
 from jaxbandit.policies.base import About
@@ -103,7 +103,7 @@ class LinearHTSPM(SPMFramework):
 
     @property
     def _working_numbers(self) -> int:
-        return self.num_arms * (2 * len(self._geometry.vectors) + min(self.num_arms // 2, 64))
+        return 2 * self._geometry.vectors.size + pairs_at_once(self.num_arms)
 
     def _first_regularisers(self) -> Regularisers:
         alpha, alpha_bar, beta_1, beta_bar = self.alpha, self.alpha_bar, self.beta_1, self.beta_bar

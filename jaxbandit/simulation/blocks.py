@@ -2,34 +2,62 @@
 
 import dataclasses
 import math
-import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxbandit import _memory
+from jaxbandit import _host, _memory
 from jaxbandit.simulation.executable import shapes_of
 from jaxbandit.simulation.instances import Instance
 from jaxbandit.simulation.recording import Record
 from jaxbandit.simulation.scan import Inputs, Program, run_keys
 from jaxbandit.simulation.stacking import separate, shape_of
 
+# XLA unrolls a CPU loop over fewer lanes into scalar code, so that 32 cost about as much as 16.
+_FEWEST_IN_VECTORS = 32
+_LARGE_LANE_BYTES = 2**20
+_HUGE_LANE_BYTES = 2**22
+
 
 class _Appetite(NamedTuple):
     working_bytes: int  # of a block
     most_lanes: int
-    lane_multiple: int
     draws_at_once: int  # lanes times rounds
+    narrow_widths: tuple[int, ...]
+    lane_multiple: int  # of wider blocks
+
+    def lanes(self, lane_bytes: int) -> int:
+        """The best width for a block, which may be up to twice as wide."""
+        fitting = min(self.working_bytes // lane_bytes, self.most_lanes)
+        if lane_bytes >= _HUGE_LANE_BYTES:
+            return max(fitting, 1)
+        # Vectors are worth more than staying in the cache.
+        fewest = _FEWEST_IN_VECTORS if lane_bytes < _LARGE_LANE_BYTES else self.narrow_widths[0]
+        return max(fitting // self.lane_multiple * self.lane_multiple, fewest)
+
+    def padded(self, lanes: int) -> int:
+        wide = _round_up(lanes, self.lane_multiple)
+        return next((width for width in self.narrow_widths if width >= lanes), wide)
 
 
 # A CPU block should stay in one core's cache. A GPU wants few, wide kernels.
-_CPU = _Appetite(working_bytes=2**18, most_lanes=512, lane_multiple=8, draws_at_once=2**13)
-_GPU = _Appetite(working_bytes=2**28, most_lanes=2**18, lane_multiple=32, draws_at_once=2**23)
+_CPU = _Appetite(
+    working_bytes=2**18,
+    most_lanes=512,
+    draws_at_once=2**13,
+    narrow_widths=(8, 10, 12),
+    lane_multiple=16,
+)
+_GPU = _Appetite(
+    working_bytes=2**28,
+    most_lanes=2**18,
+    draws_at_once=2**23,
+    narrow_widths=(32,),
+    lane_multiple=32,
+)
 _LONGEST_CHUNK = 256
-# So few lanes cost little more than half as many, even once they overflow the cache.
-_NOT_WORTH_SPLITTING = 32
 # A state is held as input, as output, and twice inside the loop.
 _STATE_COPIES = 4
 
@@ -48,8 +76,8 @@ class Machine(NamedTuple):
         if not devices:
             raise ValueError("devices must hold at least one device; see jax.local_devices()")
         is_cpu = devices[0].platform == "cpu"
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return cls(tuple(devices), max(1, (cores or 1) // len(devices)) if is_cpu else 1, is_cpu)
+        threads = max(1, _host.cores() // len(devices)) if is_cpu else 1
+        return cls(tuple(devices), threads, is_cpu)
 
 
 class Layout(NamedTuple):
@@ -101,28 +129,26 @@ class Group:
         working = max(
             state, self._working_numbers * np.dtype(jax.numpy.result_type(float)).itemsize
         )
-        multiple = appetite.lane_multiple if working < 2**22 else 1
-
-        def widest(lane_bytes: int) -> int:
-            fitting = min(appetite.working_bytes // lane_bytes, appetite.most_lanes)
-            if lane_bytes <= appetite.working_bytes:
-                fitting = max(fitting, _NOT_WORTH_SPLITTING)
-            return max(fitting // multiple, 1) * multiple * len(machine.devices)
+        devices = len(machine.devices)
 
         # Mixing instances fills blocks, but gives every lane its own copy of their numbers.
         sides = self._policy_numbers, self._environment_numbers
         copied = sum(_bytes(side[0]) for side in sides if len(side) > 1)
-        mixed = len(self.indices) > 1 and len(self._runs) < widest(working + copied)
-        mixed = mixed and copied < appetite.working_bytes
         lanes, batches = len(self._runs), len(self.indices)
+        mixed = batches > 1 and lanes < appetite.lanes(working + copied) * devices
+        mixed = mixed and copied < appetite.working_bytes
         if mixed:
-            lanes, batches = lanes * batches, 1
-        count = math.ceil(lanes / widest(working + copied * mixed))
-        # Spread the lanes evenly over the threads, unless other groups can keep those busy.
-        is_small = lanes <= _NOT_WORTH_SPLITTING and groups >= machine.threads
-        if count * batches < 8 * machine.threads and not is_small:
-            count = _round_up(count, math.ceil(machine.threads / batches))
-        return Layout(_round_up(math.ceil(lanes / count), multiple * len(machine.devices)), mixed)
+            lanes, batches, working = lanes * batches, 1, working + copied
+
+        # Each thread gets as many blocks as the next, unless other groups can keep it busy.
+        is_small = lanes <= _FEWEST_IN_VECTORS and groups >= machine.threads
+        abreast = 1 if is_small else math.ceil(machine.threads / batches)
+        # Rounded down: a block that is too wide costs less than a last turn of half-empty ones.
+        turns = max(lanes // (appetite.lanes(working) * devices * abreast), 1)
+        width = math.ceil(lanes / (turns * abreast * devices))
+        if working >= _HUGE_LANE_BYTES:
+            return Layout(min(width, appetite.lanes(working)) * devices, mixed)
+        return Layout(appetite.padded(width) * devices, mixed)
 
     def program(self, layout: Layout, machine: Machine) -> Program:
         draws = (_CPU if machine.is_cpu else _GPU).draws_at_once * len(machine.devices)
