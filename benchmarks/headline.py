@@ -17,7 +17,7 @@ import numpy as np
 
 import jaxbandit as jb
 from benchmarks import workloads
-from benchmarks.timing import fresh_process, peak_megabytes, timed
+from benchmarks.timing import REPEATS, fresh_process, peak_megabytes, timed
 from benchmarks.yardsticks import batched_numpy, plain_jax
 
 _C_FLAGS = {
@@ -59,7 +59,8 @@ def measure(quick: bool) -> list[dict]:
             seconds = process.submit(_prepare, entry, folder).result()
             if seconds is not None:
                 processes[entry], turns[entry] = process, []
-                rows[entry] = entry._asdict() | {"compile s": seconds}
+                again = [_prepare_afresh(entry, folder) for _ in range(0 if quick else REPEATS - 1)]
+                rows[entry] = entry._asdict() | {"compile s": statistics.median([seconds, *again])}
         for _ in range(1 if quick else _TURNS):
             for entry, process in processes.items():
                 turns[entry].append(process.submit(_take_turn, entry, folder).result())
@@ -105,6 +106,11 @@ def _prepare(entry: Entry, folder: Path) -> float | None:
         jax.devices()
     seconds, player = timed(_player, entry, folder)
     return None if player is None else seconds
+
+
+def _prepare_afresh(entry: Entry, folder: Path) -> float | None:
+    with fresh_process() as process:
+        return process.submit(_prepare, entry, folder).result()
 
 
 def _take_turn(entry: Entry, folder: Path) -> tuple[float, float]:

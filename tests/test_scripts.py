@@ -9,6 +9,7 @@ import pytest
 
 import jaxbandit as jb
 from benchmarks import __main__ as harness
+from benchmarks import neighbours
 from tests.test_docs import PAGES, ROOT
 
 
@@ -51,3 +52,14 @@ def test_the_yardsticks_agree_with_jaxbandit(tmp_path):
     assert harness.main(["--quick", "--only", "headline", "--json", str(tmp_path / "it.json")]) == 0
     rows = json.loads((tmp_path / "it.json").read_text())["headline"]
     assert sum(row["agrees"] is True for row in rows) >= 3
+
+
+def test_a_cliff_is_a_step_up_or_down_that_the_job_does_not_explain(capsys):
+    def steepest(sizes, growths, power=1):
+        rows = [{"size": size, "growth": each} for size, each in zip(sizes, growths, strict=True)]
+        return neighbours.steepest(rows, power)
+
+    assert steepest([1, 8, 9], [None, 1 / 8, 2.5]) == (2.5, 8, 9)
+    assert steepest([10, 20, 40], [None, 1 / 12, 1], power=2) == pytest.approx((3, 10, 20))
+    neighbours.main(["--quick", "--only", "BonusINF by runs"])
+    assert re.match(r"BonusINF by runs: steepest \S+, from 1 to 2", capsys.readouterr().out)

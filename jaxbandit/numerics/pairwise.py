@@ -18,9 +18,11 @@ from jaxbandit.numerics.reductions import total
 from jaxbandit.numerics.whitening import squared_norms
 
 _ARMS_AT_ONCE = 64
-_LONGEST_SIDE = 32
+_LONGEST_SIDE = 64
 # Tiles on the diagonal are computed whole, so fewer would waste much of the symmetry.
 _FEWEST_SIDES = 4
+# Past this, padding to whole sides wastes little, and they fill the vectors of a lone run.
+_MOST_SHORT_SIDES = 7
 
 
 def absolute_moments(vectors: Array, weights: Array, order: Numeric) -> Array:
@@ -36,7 +38,9 @@ def absolute_moments(vectors: Array, weights: Array, order: Numeric) -> Array:
 
 def pairs_at_once(num_arms: int) -> int:
     """Roughly how many pairs `absolute_moments` holds in memory for each run."""
-    return min(num_arms, _ARMS_AT_ONCE) ** 2 // 2
+    if num_arms <= _ARMS_AT_ONCE:
+        return num_arms**2 // 2
+    return min(num_arms // _FEWEST_SIDES, _LONGEST_SIDE) ** 2
 
 
 def _at_once(vectors: Array, weights: Array, order: Numeric) -> Array:
@@ -53,15 +57,16 @@ def _by_tiles(vectors: Array, weights: Array, order: Numeric) -> Array:
     """One tile at a time, so that memory grows as K and the compiled code not at all."""
     num_arms = len(weights)
     count = max(-(-num_arms // _LONGEST_SIDE), _FEWEST_SIDES)
+    side = _LONGEST_SIDE if count > _MOST_SHORT_SIDES else -(-num_arms // count)
 
     def in_sides(values: Array) -> Array:
-        padding = [(0, -num_arms % count)] + [(0, 0)] * (values.ndim - 1)
+        padding = [(0, count * side - num_arms)] + [(0, 0)] * (values.ndim - 1)
         return jnp.pad(values, padding).reshape(count, -1, *values.shape[1:])
 
     vectors = jnp.moveaxis(in_sides(jnp.moveaxis(vectors, 1, 0)), 2, 1)
     vectors, weights = lax.optimization_barrier((vectors, in_sides(weights)))
 
-    def add_tile(sums: Array, sides: tuple[Array, Array]) -> tuple[Array, None]:
+    def add_tile(sums: Array, sides: tuple[Numeric, Numeric]) -> tuple[Array, None]:
         (rows, row_weights, row_sums), (columns, column_weights, column_sums) = (
             [_side(values, index) for values in (vectors, weights, sums)] for index in sides
         )
@@ -88,7 +93,7 @@ def _rows(values: Array, places: np.ndarray) -> Array:
     return values.at[places].get(mode="promise_in_bounds")
 
 
-def _side(values: Array, index: Array) -> Array:
+def _side(values: Array, index: Numeric) -> Array:
     # A kernel that reads through a dynamic slice is not vectorised.
     return lax.optimization_barrier(
         lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)

@@ -15,35 +15,33 @@ _GROUP = 16
 
 
 def total(values: Array, axis: int = 0) -> Array:
-    return _reduce(jnp.sum, 0, values, axis)
+    return _reduce(jnp.sum, jnp.add, values, axis)
 
 
 def least(values: Array, axis: int = 0) -> Array:
-    """The minimum of floats."""
-    return _reduce(jnp.min, jnp.inf, values, axis)
+    return _reduce(jnp.min, jnp.minimum, values, axis)
 
 
 def greatest(values: Array, axis: int = 0) -> Array:
-    """The maximum of floats."""
-    return _reduce(jnp.max, -jnp.inf, values, axis)
+    return _reduce(jnp.max, jnp.maximum, values, axis)
 
 
-def _reduce(reduction: Callable, neutral: float, values: Array, axis: int) -> Array:
+def _reduce(reduction: Callable, combine: Callable, values: Array, axis: int) -> Array:
     at_once = functools.partial(reduction, axis=axis)
     if values.shape[axis] <= _LONGEST_UNROLLED:
         return at_once(values)
 
     def in_stages(values: Array) -> Array:
-        while (length := values.shape[axis]) > _GROUP:
-            left = -(-length // _GROUP)
-            group = -(-length // left)
-            padding = [
-                (0, group * left - length, 0) if i == axis else (0, 0, 0)
-                for i in range(values.ndim)
-            ]
-            values = lax.pad(values, jnp.array(neutral, values.dtype), padding)
-            shape = (*values.shape[:axis], group, left, *values.shape[axis + 1 :])
-            values = lax.optimization_barrier(at_once(values.reshape(shape)))
-        return at_once(values)
+        length = values.shape[axis]
+        if length <= _LONGEST_UNROLLED:
+            return at_once(values)
+        # The terms left over are reduced apart, because a kernel that pads is not vectorised.
+        grouped = length - length % _GROUP
+        shape = (*values.shape[:axis], _GROUP, -1, *values.shape[axis + 1 :])
+        groups = lax.slice_in_dim(values, 0, grouped, axis=axis).reshape(shape)
+        result = in_stages(lax.optimization_barrier(at_once(groups)))
+        if grouped == length:
+            return result
+        return combine(result, at_once(lax.slice_in_dim(values, grouped, length, axis=axis)))
 
     return lax.platform_dependent(values, cpu=in_stages, default=at_once)

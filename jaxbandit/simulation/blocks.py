@@ -14,49 +14,10 @@ from jaxbandit.simulation.instances import Instance
 from jaxbandit.simulation.recording import Record
 from jaxbandit.simulation.scan import Inputs, Program, run_keys
 from jaxbandit.simulation.stacking import separate, shape_of
+from jaxbandit.simulation.widths import FEWEST_IN_VECTORS, Lane
 
-# XLA unrolls a CPU loop over fewer lanes into scalar code, so that 32 cost about as much as 16.
-_FEWEST_IN_VECTORS = 32
-_LARGE_LANE_BYTES = 2**20
-_HUGE_LANE_BYTES = 2**22
-
-
-class _Appetite(NamedTuple):
-    working_bytes: int  # of a block
-    most_lanes: int
-    draws_at_once: int  # lanes times rounds
-    narrow_widths: tuple[int, ...]
-    lane_multiple: int  # of wider blocks
-
-    def lanes(self, lane_bytes: int) -> int:
-        """The best width for a block, which may be up to twice as wide."""
-        fitting = min(self.working_bytes // lane_bytes, self.most_lanes)
-        if lane_bytes >= _HUGE_LANE_BYTES:
-            return max(fitting, 1)
-        # Vectors are worth more than staying in the cache.
-        fewest = _FEWEST_IN_VECTORS if lane_bytes < _LARGE_LANE_BYTES else self.narrow_widths[0]
-        return max(fitting // self.lane_multiple * self.lane_multiple, fewest)
-
-    def padded(self, lanes: int) -> int:
-        wide = _round_up(lanes, self.lane_multiple)
-        return next((width for width in self.narrow_widths if width >= lanes), wide)
-
-
-# A CPU block should stay in one core's cache. A GPU wants few, wide kernels.
-_CPU = _Appetite(
-    working_bytes=2**18,
-    most_lanes=512,
-    draws_at_once=2**13,
-    narrow_widths=(8, 10, 12),
-    lane_multiple=16,
-)
-_GPU = _Appetite(
-    working_bytes=2**28,
-    most_lanes=2**18,
-    draws_at_once=2**23,
-    narrow_widths=(32,),
-    lane_multiple=32,
-)
+# Lanes times rounds.
+_CPU_DRAWS_AT_ONCE, _GPU_DRAWS_AT_ONCE = 2**13, 2**23
 _LONGEST_CHUNK = 256
 # A state is held as input, as output, and twice inside the loop.
 _STATE_COPIES = 4
@@ -116,10 +77,10 @@ class Group:
         )
         self._carry, self.snapshot = self._program.shapes(one_run)
         self._working_numbers = getattr(policies[0], "_working_numbers", 0)
+        self._num_arms = getattr(policies[0], "num_arms", None) or 0
 
     def layout(self, machine: Machine, groups: int = 1) -> Layout:
         """`groups` is how many groups share the machine."""
-        appetite = _CPU if machine.is_cpu else _GPU
         state = _bytes(self._carry)
         _memory.require(
             _STATE_COPIES * state * machine.threads,
@@ -129,30 +90,25 @@ class Group:
         working = max(
             state, self._working_numbers * np.dtype(jax.numpy.result_type(float)).itemsize
         )
-        devices = len(machine.devices)
+        lane, devices = Lane(working, self._num_arms, machine.is_cpu), len(machine.devices)
+        lanes, batches = len(self._runs), len(self.indices)
 
         # Mixing instances fills blocks, but gives every lane its own copy of their numbers.
         sides = self._policy_numbers, self._environment_numbers
         copied = sum(_bytes(side[0]) for side in sides if len(side) > 1)
-        lanes, batches = len(self._runs), len(self.indices)
-        mixed = batches > 1 and lanes < appetite.lanes(working + copied) * devices
-        mixed = mixed and copied < appetite.working_bytes
+        laden = lane._replace(working_bytes=working + copied)
+        mixed = batches > 1 and lanes < laden.best_width() * devices and copied < lane.block_bytes
         if mixed:
-            lanes, batches, working = lanes * batches, 1, working + copied
+            lane, lanes, batches = laden, lanes * batches, 1
 
-        # Each thread gets as many blocks as the next, unless other groups can keep it busy.
-        is_small = lanes <= _FEWEST_IN_VECTORS and groups >= machine.threads
-        abreast = 1 if is_small else math.ceil(machine.threads / batches)
-        # Rounded down: a block that is too wide costs less than a last turn of half-empty ones.
-        turns = max(lanes // (appetite.lanes(working) * devices * abreast), 1)
-        width = math.ceil(lanes / (turns * abreast * devices))
-        if working >= _HUGE_LANE_BYTES:
-            return Layout(min(width, appetite.lanes(working)) * devices, mixed)
-        return Layout(appetite.padded(width) * devices, mixed)
+        # Spread the lanes evenly over the threads, unless other groups can keep those busy.
+        is_small = lanes <= FEWEST_IN_VECTORS and groups >= machine.threads
+        threads = 1 if is_small else math.ceil(machine.threads / batches)
+        return Layout(lane.width_for(math.ceil(lanes / (threads * devices))) * devices, mixed)
 
     def program(self, layout: Layout, machine: Machine) -> Program:
-        draws = (_CPU if machine.is_cpu else _GPU).draws_at_once * len(machine.devices)
-        chunk = min(max(draws // layout.width, 1), _LONGEST_CHUNK)
+        draws = _CPU_DRAWS_AT_ONCE if machine.is_cpu else _GPU_DRAWS_AT_ONCE
+        chunk = min(max(draws * len(machine.devices) // layout.width, 1), _LONGEST_CHUNK)
         return dataclasses.replace(self._program, chunk=chunk, counted_chunks=not machine.is_cpu)
 
     def blocks(self, layout: Layout) -> list[Block]:
@@ -227,7 +183,3 @@ def _in_working_precision(given: np.ndarray) -> np.ndarray:
 
 def _bytes(tree: Any) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
-
-
-def _round_up(value: int, multiple: int) -> int:
-    return -(-value // multiple) * multiple

@@ -1,0 +1,70 @@
+"""How many lanes a block should have on each kind of device.
+
+`python -m benchmarks.neighbours` times the sizes on either side of the CPU's limits.
+"""
+
+import math
+from typing import NamedTuple
+
+# A CPU block should stay in one core's cache. A GPU wants few, wide kernels.
+_CPU_BYTES, _CPU_MOST_LANES = 2**18, 512
+_GPU_BYTES, _GPU_MOST_LANES = 2**28, 2**18
+_WARP = 32
+
+# On a CPU, XLA vectorises well over 32 lanes or more, and fairly well over 5 to 8. In between it
+# writes scalar code. A lone lane is vectorised over its arms, if they are many.
+FEWEST_IN_VECTORS = 32
+_VECTOR = 16
+_NARROW = 8
+_MANY_ARMS = 256
+
+_LIGHT_BYTES, _HEAVY_BYTES, _LONE_BYTES, _HUGE_BYTES = 2000, 12_000, 48_000, 2**22
+
+
+class Lane(NamedTuple):
+    """What one run asks of its device."""
+
+    working_bytes: int
+    num_arms: int
+    is_cpu: bool
+
+    @property
+    def block_bytes(self) -> int:
+        return _CPU_BYTES if self.is_cpu else _GPU_BYTES
+
+    def best_width(self) -> int:
+        fitting = self.block_bytes // self.working_bytes
+        if self.working_bytes >= _HUGE_BYTES:
+            return max(fitting, 1)
+        if not self.is_cpu:
+            return min(fitting, _GPU_MOST_LANES) // _WARP * _WARP
+        if self.num_arms >= _MANY_ARMS and self.working_bytes >= _LONE_BYTES:
+            return 1
+        if not fitting:
+            return _NARROW
+        # Vectors are worth more than staying in the cache.
+        return max(min(fitting, _CPU_MOST_LANES) // _VECTOR * _VECTOR, FEWEST_IN_VECTORS)
+
+    def width_for(self, lanes: int) -> int:
+        """The width of the blocks in which one thread or device plays this many lanes."""
+        best = self.best_width()
+        if best == 1 or self.working_bytes >= _HUGE_BYTES:
+            return _even(lanes, best)
+        if self.is_cpu and (best == _NARROW or lanes <= self._most_in_narrow_blocks()):
+            return _even(max(lanes, _NARROW), _NARROW)
+        # Up to twice the best width costs less than one more turn of half-empty blocks.
+        width = math.ceil(lanes / max(lanes // best, 1))
+        return _round_up(width, _VECTOR if self.is_cpu else _WARP)
+
+    def _most_in_narrow_blocks(self) -> int:
+        """Padding is cheap for a light lane, whose cost is launching kernels; not for others."""
+        turns = 1 + (self.working_bytes >= _LIGHT_BYTES) + (self.working_bytes >= _HEAVY_BYTES)
+        return turns * _NARROW
+
+
+def _even(lanes: int, widest: int) -> int:
+    return math.ceil(lanes / math.ceil(lanes / widest))
+
+
+def _round_up(value: int, multiple: int) -> int:
+    return -(-value // multiple) * multiple

@@ -1,0 +1,36 @@
+"""Block widths: their limits on memory and padding, and that they change no run."""
+
+import math
+
+import numpy as np
+import pytest
+
+import jaxbandit as jb
+from jaxbandit.simulation import widths
+from jaxbandit.simulation.widths import Lane
+
+
+@pytest.mark.parametrize("is_cpu", [True, False])
+def test_blocks_are_bounded_in_memory_and_padding(is_cpu):
+    random = np.random.default_rng(0)
+    for working, arms, lanes in (2 ** random.uniform(0, [30, 14, 20], (5000, 3))).astype(int):
+        lane = Lane(int(working), int(arms), is_cpu)
+        width = lane.width_for(int(lanes))
+        assert 1 <= width <= 2 * lane.best_width()
+        assert width == 1 or width * working <= (2**25 if is_cpu else 2**29)
+        assert math.ceil(lanes / width) * width <= max(1.6 * lanes, 64)
+
+
+def test_a_run_with_many_arms_plays_alone_as_it_does_in_a_block(monkeypatch):
+    features = np.random.default_rng(0).normal(size=(530, 8))
+    policy = jb.LinearHTSPM(features, 1.5, 1.0)
+    env = jb.Stochastic(features[:, 0] / 10, jb.SymmetricPareto(1.8, 0.1))
+    seen = []
+    width_for = Lane.width_for
+    monkeypatch.setattr(Lane, "width_for", lambda *both: seen.append(width_for(*both)) or seen[-1])
+    alone = jb.simulate(policy, env, 20, 3, record=jb.Record(pulls=True))
+    monkeypatch.setattr(widths, "_MANY_ARMS", 1000)
+    together = jb.simulate(policy, env, 20, 3, record=jb.Record(pulls=True))
+    assert (seen[0], seen[-1]) == (1, 8)
+    np.testing.assert_array_equal(alone.recorded["pulls"], together.recorded["pulls"])
+    np.testing.assert_allclose(alone.regret, together.regret, rtol=1e-5)
