@@ -25,6 +25,8 @@ _CPU_OPTIONS = {
             "small-while-loop-hoisting",
         ]
     ),
+    # The default order leaves many kernels ready at once, and XLA hands those to other threads.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     # A library call for each small reduction is several times slower than XLA's own loop.
     "xla_cpu_experimental_ynn_fusion_type": "",
     # XLA stops at 256 bits even where the CPU has AVX-512.

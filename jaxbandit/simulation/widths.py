@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 # A CPU block should stay in one core's cache. A GPU wants few, wide kernels.
-_CPU_BYTES, _CPU_MOST_LANES = 2**18, 512
+_CPU_BYTES, _CPU_MOST_LANES = 2**18, 256
 _GPU_BYTES, _GPU_MOST_LANES = 2**28, 2**18
 _WARP = 32
 
