@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxbandit import _host, _memory
+from jaxbandit._pytree import broadcasts
 from jaxbandit.simulation.executable import shapes_of
 from jaxbandit.simulation.instances import Instance
 from jaxbandit.simulation.recording import Record
@@ -76,27 +77,23 @@ class Group:
             self.inputs(Block(np.zeros(1, int), np.zeros(1, int)), Layout(1, False))
         )
         self._carry, self.snapshot = self._program.shapes(one_run)
-        self._working_numbers = getattr(policies[0], "_working_numbers", 0)
-        self._num_arms = getattr(policies[0], "num_arms", None) or 0
+        self._policy = policies[0]
+        self._is_ours = broadcasts(policies[0]) and broadcasts(environments[0])
 
     def layout(self, machine: Machine, groups: int = 1) -> Layout:
         """`groups` is how many groups share the machine."""
-        state = _bytes(self._carry)
         _memory.require(
-            _STATE_COPIES * state * machine.threads,
+            _STATE_COPIES * _bytes(self._carry) * machine.threads,
             "the state of this policy and environment",
             "lower the horizon or the number of arms",
         )
-        working = max(
-            state, self._working_numbers * np.dtype(jax.numpy.result_type(float)).itemsize
-        )
-        lane, devices = Lane(working, self._num_arms, machine.is_cpu), len(machine.devices)
+        lane, devices = self._lane(machine), len(machine.devices)
         lanes, batches = len(self._runs), len(self.indices)
 
         # Mixing instances fills blocks, but gives every lane its own copy of their numbers.
         sides = self._policy_numbers, self._environment_numbers
         copied = sum(_bytes(side[0]) for side in sides if len(side) > 1)
-        laden = lane._replace(working_bytes=working + copied)
+        laden = lane._replace(working_bytes=lane.working_bytes + copied)
         mixed = batches > 1 and lanes < laden.best_width() * devices and copied < lane.block_bytes
         if mixed:
             lane, lanes, batches = laden, lanes * batches, 1
@@ -109,7 +106,19 @@ class Group:
     def program(self, layout: Layout, machine: Machine) -> Program:
         draws = _CPU_DRAWS_AT_ONCE if machine.is_cpu else _GPU_DRAWS_AT_ONCE
         chunk = min(max(draws * len(machine.devices) // layout.width, 1), _LONGEST_CHUNK)
-        return dataclasses.replace(self._program, chunk=chunk, counted_chunks=not machine.is_cpu)
+        return dataclasses.replace(
+            self._program,
+            chunk=chunk,
+            counted_chunks=not machine.is_cpu,
+            single_kernel=self._lane(machine).single_kernel,
+        )
+
+    def _lane(self, machine: Machine) -> Lane:
+        numbers = getattr(self._policy, "_working_numbers", 0)
+        working = max(_bytes(self._carry), numbers * jax.numpy.result_type(float).itemsize)
+        lane = Lane(working, getattr(self._policy, "num_arms", None) or 0, machine.is_cpu)
+        # A user's code stays on the path that XLA would choose for it.
+        return lane._replace(single_kernel=self._is_ours and lane.suits_single_kernel())
 
     def blocks(self, layout: Layout) -> list[Block]:
         runs = len(self._runs)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxbandit.simulation import single_kernel
 from jaxbandit.simulation.scan import Inputs, Program
 
 # Options for this compilation alone: no global setting changes. They bear on speed, not on results.
@@ -92,17 +93,24 @@ def _compiled(
     with jax.default_matmul_precision("highest"), ThreadPoolExecutor(1) as beside:
         lowered, carry = lower(program.start, (inputs,))
         start = beside.submit(lowered.compile)
-        lowered, _ = lower(program.advance, (inputs, carry), *rounds)
-        advance = _tuned(lowered) if devices[0].platform == "cpu" else lowered.compile()
+
+        def lower_advance() -> Any:
+            return lower(program.advance, (inputs, carry), *rounds)[0]
+
+        is_cpu = devices[0].platform == "cpu"
+        advance = _tuned(lower_advance, program) if is_cpu else lower_advance().compile()
     return Executable(start.result(), advance, lambda tree: jax.device_put(tree, sharding(tree)))
 
 
-def _tuned(lowered: Any) -> Callable:
+def _tuned(lower: Callable[[], Any], program: Program) -> Callable:
+    lowered = lower()
     try:
+        if program.single_kernel:
+            single_kernel.mark(lowered.compiler_ir(), program.advance.__name__)
         return lowered.compile(_CPU_OPTIONS)
     except jax.errors.JaxRuntimeError as error:
         # XLA does not promise to keep its options from one version to the next.
-        plain = lowered.compile()
+        plain = lower().compile()
         warnings.warn(
             f"JAX {jax.__version__} refused jaxbandit's CPU options, so this simulation will be "
             f"slower; its results are unaffected ({str(error).splitlines()[0]})",

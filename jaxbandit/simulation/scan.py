@@ -63,6 +63,7 @@ class Program:
     chunk: int = 1  # rounds whose randomness is drawn at once
     # A GPU asks the host about every turn of a loop whose length it does not know.
     counted_chunks: bool = False
+    single_kernel: bool = False  # if its operations allow it
 
     def start(self, inputs: Inputs) -> Carry:
         """The block before its first round."""

@@ -8,17 +8,20 @@ from typing import NamedTuple
 
 # A CPU block should stay in one core's cache. A GPU wants few, wide kernels.
 _CPU_BYTES, _CPU_MOST_LANES = 2**18, 256
+# With no launches to share among lanes, a block can fit a nearer cache.
+_SINGLE_KERNEL_MOST_LANES = 128
 _GPU_BYTES, _GPU_MOST_LANES = 2**28, 2**18
 _WARP = 32
 
-# On a CPU, XLA vectorises well over 32 lanes or more, and fairly well over 5 to 8. In between it
+# On a CPU, XLA vectorises well over 32 lanes or more, and fairly well over 8. In between it
 # writes scalar code. A lone lane is vectorised over its arms, if they are many.
 FEWEST_IN_VECTORS = 32
 _VECTOR = 16
 _NARROW = 8
-_MANY_ARMS = 256
+_FEW_ARMS, _MANY_ARMS = 64, 256
 
-_LIGHT_BYTES, _HEAVY_BYTES, _LONE_BYTES, _HUGE_BYTES = 2000, 12_000, 48_000, 2**22
+_TINY_BYTES, _LIGHT_BYTES, _HEAVY_BYTES = 300, 2000, 12_000
+_LONE_BYTES, _HUGE_BYTES = 48_000, 2**22
 
 
 class Lane(NamedTuple):
@@ -27,6 +30,11 @@ class Lane(NamedTuple):
     working_bytes: int
     num_arms: int
     is_cpu: bool
+    single_kernel: bool = False
+
+    def suits_single_kernel(self) -> bool:
+        """For a larger lane launches cost little, and separate kernels are the better code."""
+        return self.is_cpu and self.num_arms <= _FEW_ARMS and self.working_bytes < _HEAVY_BYTES
 
     @property
     def block_bytes(self) -> int:
@@ -42,28 +50,27 @@ class Lane(NamedTuple):
             return 1
         if not fitting:
             return _NARROW
+        most = _SINGLE_KERNEL_MOST_LANES if self.single_kernel else _CPU_MOST_LANES
         # Vectors are worth more than staying in the cache.
-        return max(min(fitting, _CPU_MOST_LANES) // _VECTOR * _VECTOR, FEWEST_IN_VECTORS)
+        return max(min(fitting, most) // _VECTOR * _VECTOR, FEWEST_IN_VECTORS)
 
     def width_for(self, lanes: int) -> int:
         """The width of the blocks in which one thread or device plays this many lanes."""
         best = self.best_width()
         if best == 1 or self.working_bytes >= _HUGE_BYTES:
-            return _even(lanes, best)
+            return math.ceil(lanes / math.ceil(lanes / best))
         if self.is_cpu and (best == _NARROW or lanes <= self._most_in_narrow_blocks()):
-            return _even(max(lanes, _NARROW), _NARROW)
+            return _NARROW
         # Up to twice the best width costs less than one more turn of half-empty blocks.
         width = math.ceil(lanes / max(lanes // best, 1))
         return _round_up(width, _VECTOR if self.is_cpu else _WARP)
 
     def _most_in_narrow_blocks(self) -> int:
         """Padding is cheap for a light lane, whose cost is launching kernels; not for others."""
+        if self.single_kernel:
+            return (2 + (self.working_bytes >= _TINY_BYTES)) * _NARROW
         turns = 1 + (self.working_bytes >= _LIGHT_BYTES) + (self.working_bytes >= _HEAVY_BYTES)
         return turns * _NARROW
-
-
-def _even(lanes: int, widest: int) -> int:
-    return math.ceil(lanes / math.ceil(lanes / widest))
 
 
 def _round_up(value: int, multiple: int) -> int:

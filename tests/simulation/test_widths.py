@@ -10,11 +10,12 @@ from jaxbandit.simulation import widths
 from jaxbandit.simulation.widths import Lane
 
 
-@pytest.mark.parametrize("is_cpu", [True, False])
-def test_blocks_are_bounded_in_memory_and_padding(is_cpu):
+@pytest.mark.parametrize(("is_cpu", "is_ours"), [(True, True), (True, False), (False, True)])
+def test_blocks_are_bounded_in_memory_and_padding(is_cpu, is_ours):
     random = np.random.default_rng(0)
     for working, arms, lanes in (2 ** random.uniform(0, [30, 14, 20], (5000, 3))).astype(int):
         lane = Lane(int(working), int(arms), is_cpu)
+        lane = lane._replace(single_kernel=is_ours and lane.suits_single_kernel())
         width = lane.width_for(int(lanes))
         assert 1 <= width <= 2 * lane.best_width()
         assert width == 1 or width * working <= (2**25 if is_cpu else 2**29)

@@ -1,0 +1,73 @@
+"""A simulation compiled as one CPU kernel plays as it does in many, and can do without."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxbandit as jb
+from jaxbandit.simulation import executable, single_kernel
+from jaxbandit.simulation.widths import Lane
+
+FEATURES = np.random.default_rng(0).normal(size=(7, 3))
+ENV = jb.Stochastic(FEATURES[:, 0] / 10, jb.SymmetricPareto(1.8, 0.1))
+POLICIES = [
+    jb.BonusINF.practical(7, 1.5, 1.0),
+    jb.BonusExp2(FEATURES, 1.5, 1.0, horizon=200),
+    jb.LinearHTSPM(FEATURES, 1.5, 1.0),
+]
+
+
+@pytest.fixture
+def is_one_kernel(monkeypatch):
+    """For each program compiled from now on, whether XLA was left with a marked call."""
+    seen, tuned = [], executable._tuned
+
+    def watched(*arguments):
+        compiled = tuned(*arguments)
+        seen.append("xla_cpu_small_call" in compiled.as_text())
+        return compiled
+
+    monkeypatch.setattr(executable, "_tuned", watched)
+    monkeypatch.setattr(executable, "_compiled", executable._compiled.__wrapped__)
+    return seen
+
+
+def play(policy):
+    return jb.simulate(policy, ENV, 200, 5, record=jb.Record(pulls=True))
+
+
+def assert_same_play(first, second):
+    np.testing.assert_array_equal(first.recorded["pulls"], second.recorded["pulls"])
+    np.testing.assert_allclose(first.regret, second.regret, rtol=1e-4)
+
+
+@pytest.mark.parametrize("policy", POLICIES, ids=lambda policy: type(policy).__name__)
+def test_one_kernel_plays_as_many_do(policy, is_one_kernel, monkeypatch):
+    in_one = play(policy)
+    monkeypatch.setattr(Lane, "suits_single_kernel", lambda lane: False)
+    in_many = play(policy)
+    assert is_one_kernel == [True, False]
+    assert_same_play(in_one, in_many)
+
+
+def test_a_refused_option_costs_a_warning_and_changes_no_result(is_one_kernel, monkeypatch):
+    tuned = play(POLICIES[0])
+    monkeypatch.setitem(executable._CPU_OPTIONS, "xla_cpu_no_such_option", True)
+    with pytest.warns(UserWarning, match="refused jaxbandit's CPU options"):
+        plain = play(POLICIES[0])
+    assert is_one_kernel == [True, False]
+    assert_same_play(tuned, plain)
+
+
+@pytest.mark.parametrize(("operation", "is_supported"), [(jnp.exp, True), (jnp.sort, False)])
+def test_only_supported_operations_are_marked(operation, is_supported):
+    @jax.jit
+    def inner(values):
+        return operation(jax.lax.optimization_barrier(values))
+
+    module = jax.jit(lambda values: inner(values)).lower(np.ones(3, np.float32)).compiler_ir()
+    before = str(module)
+    assert single_kernel.mark(module, "inner") is is_supported
+    assert (str(module) != before) is is_supported
+    assert ("optimization_barrier" not in str(module)) is is_supported
