@@ -1,5 +1,7 @@
 """A simulation compiled as one CPU kernel plays as it does in many, and can do without."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,12 +22,12 @@ POLICIES = [
 
 @pytest.fixture
 def is_one_kernel(monkeypatch):
-    """For each program compiled from now on, whether XLA was left with a marked call."""
+    """For each program compiled from now on, whether all of `advance` is one marked call."""
     seen, tuned = [], executable._tuned
 
     def watched(*arguments):
         compiled = tuned(*arguments)
-        seen.append("xla_cpu_small_call" in compiled.as_text())
+        seen.append(bool(re.search("to_apply=%advance.*xla_cpu_small_call", compiled.as_text())))
         return compiled
 
     monkeypatch.setattr(executable, "_tuned", watched)
