@@ -14,6 +14,8 @@ from benchmarks.scaling import Curve, by_arms, by_dimension, by_runs, trace
 from jaxbandit import _text
 
 CLIFF = 2
+# In a brief timing, noise alone can set a program this far from itself.
+_DOUBTFUL, _CAREFUL_SECONDS = 1.5, 1.0
 
 
 def _by_arms_in(name: str, dimension: int, sizes: list[int]) -> Curve:
@@ -60,6 +62,15 @@ def steepest(rows: list[dict], power: int) -> tuple[float, int, int]:
     return max(steps)
 
 
+def _time_steep_steps_again(curve: Curve, rows: list[dict], precision: str) -> None:
+    """The longer timing stands, whether it is higher or lower."""
+    for before, row in itertools.pairwise(rows):
+        step, *sizes = steepest([before, row], curve.power)
+        if step > _DOUBTFUL:
+            _, again = trace(curve._replace(sizes=sizes), precision, _CAREFUL_SECONDS)
+            row["growth"] = again["growth"]
+
+
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.neighbours", description=__doc__)
     parser.add_argument("--only", default="", help="a part of the names of the curves to time")
@@ -73,6 +84,8 @@ def main(arguments: list[str] | None = None) -> int:
     for curve in curves:
         sizes = curve.sizes[:2] if options.quick else curve.sizes
         rows = list(trace(curve._replace(sizes=sizes), options.precision))
+        if not options.quick:
+            _time_steep_steps_again(curve, rows, options.precision)
         step, smaller, larger = steepest(rows, curve.power)
         steps.append(step)
         costs = ", ".join(f"{row['size']}: {_text.amount(row['ns a round'])}" for row in rows)

@@ -72,13 +72,13 @@ def measure(quick: bool) -> list[dict]:
     return rows
 
 
-def trace(curve: Curve, precision: str) -> Iterator[dict]:
+def trace(curve: Curve, precision: str, seconds_each: float = _SECONDS) -> Iterator[dict]:
     """A row for each size. Neighbours take turns, so that they meet the same noise."""
     for first in range(0, len(curve.sizes) - 1, _SIZES_AT_ONCE - 1):
         sizes = curve.sizes[first : first + _SIZES_AT_ONCE]
         with jax.enable_x64(precision == "float64"):
             jobs = _compiled([curve.workload(size) for size in sizes])
-            timers = [RoundTimer(job, _SECONDS) for job in jobs]
+            timers = [RoundTimer(job, seconds_each) for job in jobs]
             turns = [[timer.seconds() for timer in timers] for _ in range(_TURNS)]
         for index in range(first > 0, len(sizes)):
             growth = None
