@@ -20,7 +20,7 @@ _VECTOR = 16
 _NARROW = 8
 _FEW_ARMS, _MANY_ARMS = 64, 256
 
-_TINY_BYTES, _LIGHT_BYTES, _HEAVY_BYTES = 300, 2000, 12_000
+_TINY_BYTES, _LIGHT_BYTES, _HEAVY_BYTES = 256, 2000, 12_000
 _LONE_BYTES, _HUGE_BYTES = 48_000, 2**22
 
 
@@ -68,7 +68,7 @@ class Lane(NamedTuple):
     def _most_in_narrow_blocks(self) -> int:
         """Padding is cheap for a light lane, whose cost is launching kernels; not for others."""
         if self.single_kernel:
-            return (2 + (self.working_bytes >= _TINY_BYTES)) * _NARROW
+            return min(1 + self.working_bytes // _TINY_BYTES, 3) * _NARROW
         turns = 1 + (self.working_bytes >= _LIGHT_BYTES) + (self.working_bytes >= _HEAVY_BYTES)
         return turns * _NARROW
 
