@@ -3,12 +3,14 @@
 import statistics
 import sys
 
+import jax
 import numpy as np
 
 import jaxbandit as jb
 from benchmarks import workloads
 from benchmarks.timing import REPEATS, RoundTimer, timed
 from jaxbandit.analysis import catalogue
+from jaxbandit.simulation import executable
 
 # What the policies are built for. It sets the cost of those that keep their history.
 _HORIZON = 10_000
@@ -31,6 +33,9 @@ def _row(name: str) -> dict:
         horizon=_HORIZON,
     )
     workload = workloads.Workload(policy, env, 256)
+    # Another section may have compiled the same program.
+    executable._compiled.cache_clear()
+    jax.clear_caches()
     compile_seconds, _ = timed(workload.simulate, 1)
     timer = RoundTimer(workload, 0.5, _HORIZON)
     per_round = statistics.median(timer.seconds() for _ in range(REPEATS)) / workload.runs
