@@ -1,6 +1,6 @@
 """Long runs in float32 against float64: `python -m benchmarks.accuracy`.
 
-It takes about five minutes on two cores, and --longest, which goes on to 1e8 rounds, ten more.
+With --longest, which goes on to 1e8 rounds, it takes about five minutes on two cores.
 """
 
 import argparse
