@@ -1,6 +1,6 @@
-"""Looks for cliffs: the cost on either side of each size at which the simulator changes its ways.
+"""Looks for cliffs: the cost on either side of sizes at which the simulator changes its ways.
 
-Those are the limits in `simulation/widths.py`, and in `reductions`, `sampling`, `pairwise` and
+Those are the main limits in `simulation/widths.py`, and in `reductions`, `sampling`, `pairwise` and
 `whitening` under `numerics/`. Sizes that no vector divides stand among them.
 """
 
