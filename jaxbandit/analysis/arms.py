@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
+from jaxbandit.core import checks
 from jaxbandit.data.table import Table
 from jaxbandit.results.intervals import Estimate, estimate_mean
 
@@ -28,6 +29,7 @@ def samples_of(table: Table) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each arm's losses and their weights."""
     samples = table.samples or table.values.T
     weights = table.weights or [np.broadcast_to(1.0, len(own)) for own in samples]
+    checks.unmasked("the table", (table.samples, table.weights))
     return [(np.asarray(x), np.asarray(w)) for x, w in zip(samples, weights, strict=True)]
 
 

@@ -74,6 +74,7 @@ def integer(name: str, value: Any, *, at_least: int, at_most: int | None = None)
     """A concrete whole number; 1e6 counts as one."""
     if is_traced(value):
         raise ValueError(f"{name} fixes a shape, so it cannot be traced; pass a Python integer")
+    unmasked(name, value)
     given = np.asarray(value)
     is_number = type(value) is int or (given.ndim == 0 and given.dtype.kind in "iuf")
     if not is_number or not float(value).is_integer():
@@ -142,7 +143,15 @@ def choice(name: str, value: Any, *allowed: str) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, got {value!r}")
 
 
+def unmasked(name: str, value: Any) -> None:
+    """NumPy and JAX drop a mask as they convert, and use whatever lies under it."""
+    for leaf in jax.tree.leaves(value):
+        if isinstance(leaf, np.ma.MaskedArray) and np.ma.is_masked(leaf):
+            raise ValueError(f"{name} has masked values; leave them out, or fill them in")
+
+
 def _floats(name: str, value: Any) -> Numeric:
+    unmasked(name, value)
     if is_traced(value):
         return jnp.asarray(value, float)
     try:
