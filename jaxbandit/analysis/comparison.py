@@ -141,10 +141,14 @@ def compare(
         runs, seed: as in `simulate`.
         **reading: options of `read_table`, such as `values="rewards"`.
     """
-    table = as_table(table, **reading)
+    table = as_table(table, replay=replay, **reading)
     num_arms = len(table.names)
     if features is not None:
-        features = read_features(features, table.names, quiet=reading.get("quiet", False))
+        try:
+            features = read_features(features, table.names, quiet=reading.get("quiet", False))
+        except ValueError as error:
+            where = " (give that option to jb.read_features, and its result to compare)"
+            raise ValueError(f"{error}{where * ('=' in str(error))}") from None
     if horizon is None:
         horizon = len(table) if replay else default_horizon(num_arms, features)
     horizon = checks.horizon(horizon)

@@ -147,7 +147,9 @@ class Tails:
         return [*caveats, CAVEAT]
 
 
-def estimate_tails(table: Any, *, level: float = 0.95, tail_size: int | None = None) -> Tails:
+def estimate_tails(
+    table: Any, *, level: float = 0.95, tail_size: int | None = None, **reading: Any
+) -> Tails:
     """Estimate each arm's tail index, and suggest an epsilon and a sigma.
 
     A generalised Pareto law is fitted to the values farthest from the arm's median, on either side,
@@ -160,12 +162,13 @@ def estimate_tails(table: Any, *, level: float = 0.95, tail_size: int | None = N
         tail_size: how many values to fit. Fewer give less bias and a wider interval. By default
             rows^(2/3) and at most a fifth of the rows, then a quarter as many for as long as the
             fit to that quarter clearly disagrees.
+        **reading: options of `read_table`, such as `drop_bad_rows=True`.
 
     >>> tails = jb.estimate_tails(np.random.default_rng(0).pareto([1.5, 3.0], (50_000, 2)))
     >>> bool((tails.low < [1.5, 3.0]).all() and (tails.high > [1.5, 3.0]).all())
     True
     """
-    table = as_table(table)
+    table = as_table(table, **reading)
     level = float(checks.number("level", level, above=0, below=1))
     samples = samples_of(table)
     rows = min(len(losses) for losses, _ in samples)

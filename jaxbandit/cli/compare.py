@@ -1,5 +1,6 @@
 """`jaxbandit compare`."""
 
+import ast
 import contextlib
 import dataclasses
 import os
@@ -28,7 +29,7 @@ class _File(click.Path):
 
 
 _FILE = _File(exists=True, dir_okay=False, path_type=Path)
-_QUOTED = r"""'[^']*'|"[^"]*\""""
+_QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _KEYWORD = re.compile(
     r"\b(values|columns|exclude|long|log|drop_bad_rows|header|skip_rows|decimal|encoding|sheet)="
     rf"(\[(?:{_QUOTED}|[., ])*\]|{_QUOTED}|\w+)"
@@ -116,10 +117,10 @@ def compare(
         if reading["log"] is None:
             raise ValueError("--propensity needs --log ARM VALUE")
         reading["log"] += (propensity,)
-    reading["columns"] = reading["columns"] or None
+    reading["columns"] = list(dict.fromkeys(reading["columns"])) or None
     reading["delimiter"] = reading["delimiter"] and reading["delimiter"].replace("\\t", "\t")
     with _in_flags(_flag) as notes:
-        losses = read_table(table, **reading)
+        losses = read_table(table, replay=replay, **reading)
     vectors = None
     if features is not None:
         with _in_flags(_features_flag) as more:
@@ -168,7 +169,7 @@ def _in_flags(flag: Any) -> Iterator[list[str]]:
 
     def reworded(message: Any) -> str:
         def replace(match: re.Match[str]) -> str:
-            values = [quoted[1:-1] for quoted in re.findall(_QUOTED, match[2])]
+            values = list(map(ast.literal_eval, re.findall(_QUOTED, match[2])))
             return flag(match[1], values or ["NAME" if match[2] == "[...]" else match[2]])
 
         return _KEYWORD.sub(replace, str(message))
@@ -195,7 +196,7 @@ def _flag(keyword: str, values: list[str]) -> str:
 
 
 def _features_flag(keyword: str, values: list[str]) -> str:
-    return f"--features-option {shlex.quote(f'{keyword}={values[0]}')}"
+    return " ".join(f"--features-option {shlex.quote(f'{keyword}={own}')}" for own in values)
 
 
 def _keywords(pairs: tuple[str, ...]) -> dict[str, Any]:

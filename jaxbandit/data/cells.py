@@ -50,12 +50,19 @@ names_arms = re.compile(
 names_propensities = re.compile(
     r"(?i).*propensit.*|p.?score|((action|arm|logging|selection|choice).?)?prob(s|ability)?"
 ).fullmatch
+names_summary = re.compile(
+    r"(?i)(grand )?(totals?|sum|mean|average|avg|median|summe|gesamt):?"
+).fullmatch
 names_nothing = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__").fullmatch
 
 
 def tidy(cell: str) -> str:
     """Without padding, and with accents stored one way."""
     return unicodedata.normalize("NFC", cell.strip().strip("\0\ufeff"))
+
+
+def label(value: str | float) -> str:
+    return tidy(value) if isinstance(value, str) else str(value).removesuffix(".0")
 
 
 def number(cell: str, decimal: str | None) -> float:

@@ -40,11 +40,12 @@ def read_features(
         if stored.ragged:
             raise ValueError(next(iter(stored.ragged.values())))
         key, rows = _match(stored, names)
-        unwanted = [key, *stored.find(exclude, "exclude")]
+        is_headed = any(column.heading for column in stored.columns)
+        stored.exclude(exclude)
         stored.rows = stored.rows[rows]
-        columns = [_cut(own, rows, stored) for own in stored.columns if own not in unwanted]
+        columns = [_cut(own, rows, stored) for own in stored.columns if own is not key]
         reasons = {column: column.kind for column in columns if column.kind != "numbers"}
-        if any(column.heading for column in stored.columns):
+        if is_headed:
             reasons |= {own: "an index" for own in columns if own not in reasons and _is_index(own)}
         stored.leave_out(reasons)
         kept = [column for column in columns if column not in reasons]
@@ -53,14 +54,15 @@ def read_features(
         features = np.column_stack([column.values for column in kept])
         if not np.isfinite(features).all():
             row, place = np.argwhere(~np.isfinite(features))[0]
-            hint = f", or pass exclude=[{kept[place].name!r}]" * (len(kept) > 1)
+            spoilt = [column for column in kept if len(column.finite) < len(names)]
+            hint = f", or {stored.excluding(spoilt)}" * (len(kept) > len(spoilt))
             raise ValueError(f"{stored.fault(kept[place], row)}; correct it{hint}")
         return features
 
 
 def _is_index(column: Column) -> bool:
     is_index = cells.names_nothing(column.heading) or column.heading.lower() in ("index", "id", "#")
-    return bool(is_index) and all(map(float.is_integer, column.values.tolist()))
+    return bool(is_index) and column.is_whole and not column.spoilt
 
 
 def _cut(column: Column, rows: list[int], sheet: Sheet) -> Column:

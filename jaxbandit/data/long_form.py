@@ -8,9 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbandit.data import cells
-from jaxbandit.data.sheet import Column, Sheet, listed, require_size
+from jaxbandit.data.sheet import SAMPLE_ROWS, Column, Sheet, listed, require_size
+from jaxbandit.data.wide_form import counts
 
 _names_values = re.compile(r"(?i)value|loss|reward|price|cost|outcome|click(ed)?").fullmatch
+_names_outcomes = re.compile(
+    r"(?i)(is.?)?(value|loss|reward|cost|outcome|click|conver[st]|succe|w[io]n|payo|revenue|profit"
+    r"|purchase|result|score|rating|latency|delay|duration|seconds|ms)[a-z]{0,4}(\W*_?m?s\)?)?"
+).fullmatch
+_names_codes = re.compile(r"(?i)variant|choice|option|machine|group|.*[ _]id").fullmatch
 _MOST_KEYS = 6
 
 
@@ -43,10 +49,11 @@ def find_roles(sheet: Sheet) -> Roles | None:
     values += [
         own.as_numbers(sheet.decimal) for own in flags if not values or _names_values(own.heading)
     ]
-    if not labels and len(values) > 3 and not propensity:
+    if not labels and not propensity and len(values) > SAMPLE_ROWS:
         return None
-    whole = [own for own in values if all(map(float.is_integer, own.values[:50].tolist()))]
-    candidates = list(dict.fromkeys(named + clocks + texts + whole))[:_MOST_KEYS]
+    whole = [own for own in values if own.is_whole]
+    may_be_long = labels or propensity or len(values) <= 3
+    candidates = [*dict.fromkeys(named + clocks + texts + whole)][: _MOST_KEYS * bool(may_be_long)]
 
     def is_grid(first: Column, second: Column) -> bool:
         (ones, one), (others, other) = encode(first), encode(second)
@@ -71,49 +78,73 @@ def find_roles(sheet: Sheet) -> Roles | None:
             signs = {own: (own in named, not own.is_clock, own.kind == "text") for own in keys}
             arm, round = sorted(keys, key=lambda own: (signs[own], -len(encode(own)[0])))[::-1]
             if len(rest) > 1 or signs[arm] == signs[round]:
-                raise _unclear("for each round and arm", "long", [round, arm, rest[0]])
+                hint = f"round, arm and value, as with long={[round.name, arm.name, rest[0].name]}"
+                raise _unclear(f"round and arm (name the {hint})")
             return Roles(round, arm, rest[0])
 
     is_logged = bool(propensity and propensity.heading != "p")
-    if not labels and (is_logged or len(whole) == 1 < len(values)):
-        labels = [own for own in whole if not _names_values(own.heading)]
     arms = [own for own in labels[:_MOST_KEYS] if 1 < len(encode(own)[0]) < len(sheet.rows)]
+    is_log = is_logged or bool(arms and (named or (len(values) == 1 and not propensity)))
+    if not (named and arms) and len(values) <= SAMPLE_ROWS:
+        if len(values) == 1 and not arms:
+            values += [own.as_numbers(sheet.decimal) for own in flags if own not in values]
+        codes, is_told = _arm_numbers(values, is_logged or len({*flags} & {*values}) == 1)
+        arms, is_log = (codes + arms, True) if is_told else (arms + codes, is_log)
     if not arms or not (rest := _likeliest([own for own in values if own is not arms[0]])):
         return None
-    is_log = named or is_logged or (len(values) == 1 and not propensity)
     if is_log and len(rest) == len(arms) == 1:
         return Roles(None, arms[0], rest[0], propensity)
+    guess = arms[0], min(rest, key=lambda own: (not _names_outcomes(own.heading), own in arms))
     if is_log:
-        raise _unclear("for each decision", "log", [arms[0], rest[0]])
-    if 2 * len(encode(arms[0])[0]) <= len(sheet.rows):
-        hint = [arms[0].name, rest[0].name]
-        sheet.notes.append(f"took each row for a round; if it is one arm's value, pass log={hint}")
+        raise _unclear(f"decision{sheet.as_log(*guess)}")
+    if not sheet.needs_rounds and 2 * len(encode(arms[0])[0]) <= len(sheet.rows):
+        sheet.notes.append(f"took each row for a round, not a decision{sheet.as_log(*guess)}")
     return None
+
+
+def _arm_numbers(values: list[Column], is_log: bool) -> tuple[list[Column], bool]:
+    """The columns that may number the arms, likeliest first, and whether that is sure."""
+    if not any(own.is_whole for own in values):
+        return [], False
+    rows = len(values[0].values)
+    sample = np.random.default_rng(0).choice(rows, min(rows, 2000), replace=False)
+    levels = {own: len(np.unique(own.values[sample])) for own in values}
+    outcomes = [own for own in values if _names_outcomes(own.heading)]
+    most = len(sample) - 1 if is_log or outcomes else len(sample) / 2
+    codes = [own for own in values if own.is_whole and 1 < levels[own] <= most]
+    others = [own for own in values if own in codes or not counts(own, values)]
+    others = [own for own in others if not cells.names_summary(own.heading)]
+    codes = [own for own in codes if own in others and own not in outcomes]
+    codes.sort(key=lambda own: (not _names_codes(own.heading), levels[own] < 3))
+    del codes[len(others) - 1 :]  # one column must be the value
+    if is_log or len(outcomes) == 1 or sum(bool(_names_codes(x.heading)) for x in values) == 1:
+        return codes, bool(codes)
+
+    def is_unlike(code: Column, other: Column) -> bool:
+        """The arms of a wide table are of one kind."""
+        is_apart = 3 * levels[code] <= min(60, levels[other]) or levels[code] > 2 == levels[other]
+        return is_apart or not other.is_whole
+
+    return [code for code in codes if any(is_unlike(code, own) for own in others)], False
 
 
 def _likeliest(values: list[Column]) -> list[Column]:
     return [column for column in values if _names_values(column.heading)] or values
 
 
-def _unclear(what: str, option: str, guess: list[Column]) -> ValueError:
-    return ValueError(
-        f"the table seems to have a row {what}; name the {'round, ' * (option == 'long')}arm and "
-        f"value, as with {option}={[own.name for own in guess]}, or if it has a row a round, the "
-        "arms with columns=[...]"
-    )
+def _unclear(what: str) -> ValueError:
+    otherwise = "if it has a row a round, name the arms with columns=[...]"
+    return ValueError(f"the table seems to have a row for each {what}; {otherwise}")
 
 
 def _encode(column: Column) -> tuple[list[str], np.ndarray]:
     """The distinct labels in order of appearance, and each row's place among them."""
-    if column.kind == "numbers":
-        _, firsts, codes = np.unique(column.values, return_index=True, return_inverse=True)
-        order = np.argsort(firsts)
-        labels = [str(own).removesuffix(".0") for own in column.values[firsts[order]].tolist()]
-        return labels, np.argsort(order)[codes]
+    import pyarrow
+
+    encoded = pyarrow.array(column.values).dictionary_encode()
     places: dict[str, int] = {}
-    texts = column.values.tolist()
-    raw = {text: places.setdefault(cells.tidy(text), len(places)) for text in dict.fromkeys(texts)}
-    return list(places), np.fromiter(map(raw.__getitem__, texts), int, len(texts))
+    own = [places.setdefault(cells.label(x), len(places)) for x in encoded.dictionary.to_pylist()]
+    return list(places), np.array(own)[encoded.indices.to_numpy()]
 
 
 def _sound_rows(sheet: Sheet, roles: Roles) -> tuple[list[str], np.ndarray, np.ndarray]:
@@ -152,7 +183,8 @@ def read_log(sheet: Sheet, roles: Roles) -> tuple[list[str], list[np.ndarray], l
         if len(wrong := rows[(column.values[rows] <= 0) | (column.values[rows] > 1)]):
             raise ValueError(
                 f"row {sheet.rows[wrong.min()]}, column {column.name!r}: a propensity must be in "
-                f"(0, 1], got {column.text(wrong.min())}; for no weights, exclude=[{column.name!r}]"
+                f"(0, 1], got {column.text(wrong.min())}; for no weights, "
+                + sheet.excluding([column])
             )
         weights = np.split(1 / column.values[rows], sizes.cumsum()[:-1])
         note += f", weighted by 1 / {column.name!r}"
@@ -166,19 +198,19 @@ def read_long(sheet: Sheet, roles: Roles, clock: Column) -> tuple[list[str], np.
     rounds, round_of = _encode(clock)
     require_size(len(rounds) * len(names))
     rows, places = sheet.rows[is_sound], round_of[is_sound] * len(names) + arm_of
-    as_log = f"to do without rounds, pass log={[roles.arm.name, roles.value.name]}"
+    as_log = sheet.as_log(roles.arm, roles.value)
     if len(twice := np.flatnonzero(np.bincount(places) > 1)):
         one, other = rows[places == twice[0]][:2]
         round, arm = divmod(twice[0], len(names))
         what = f"arm {names[arm]!r} in round {rounds[round]!r}"
-        raise ValueError(f"rows {one} and {other} both give {what}; keep one, or {as_log}")
+        raise ValueError(f"rows {one} and {other} both give {what}; keep one{as_log}")
     values = np.full((len(rounds), len(names)), np.nan)
     values.flat[places] = roles.value.values[is_sound]
     is_dated = [not cells.is_missing(own) and own != clock.heading for own in rounds]
     if len(gaps := np.argwhere(np.isnan(values) & np.array(is_dated)[:, None])):
         round, arm = gaps[0]
         where = f"round {rounds[round]!r} (row {sheet.rows[(round_of == round).argmax()]})"
-        fault = f"{where} has no value for arm {names[arm]!r} ({as_log})"
+        fault = f"{where} has no value for arm {names[arm]!r}{as_log}"
         sheet.drop(f"{len(np.unique(gaps[:, 0])):,} round(s)", fault)
     kept = list(itertools.compress(rounds, is_dated))
     moments = np.array(kept, float) if clock.kind == "numbers" else cells.moments_of(kept)

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -62,9 +62,16 @@ class Column:
     def is_clock(self) -> bool:
         return self.kind == "dates" or bool(cells.names_rounds(self.heading))
 
+    @property
+    def finite(self) -> np.ndarray:
+        return self.values[np.isfinite(self.values)]
+
+    @property
+    def is_whole(self) -> bool:
+        return not any((own[np.isfinite(own)] % 1).any() for own in np.split(self.values, [50]))
+
     def text(self, index: int) -> str:
-        value = self.spoilt.get(index, self.values[index])
-        return cells.tidy(value) if isinstance(value, str) else str(value).removesuffix(".0")
+        return cells.label(self.spoilt.get(index, self.values[index]))
 
     def settle(self, decimal: str | None, *, is_label: object = False) -> None:
         """Find the kind of a column whose values are still strings."""
@@ -91,6 +98,8 @@ class Sheet:
     notes: list[str] = dataclasses.field(default_factory=list)
     decimal: str | None = None
     faults: list[str] = dataclasses.field(default_factory=list)  # errors, unless rows may go
+    excluded: Sequence[Column] = ()
+    needs_rounds: bool = False  # so a log will not do
 
     def drop(self, what: str, fault: str) -> None:
         self.faults.append(fault)
@@ -102,16 +111,30 @@ class Sheet:
             column.values = column.values[:end]
 
     def find(self, names: str | Sequence[str], option: str) -> list[Column]:
-        found = []
+        """The columns of those names, but for the excluded."""
+        found, known = [], [*self.columns, *self.excluded]
         for name in [names] if isinstance(names, str) else names:
-            matches = [column for column in self.columns if column.name == cells.tidy(str(name))]
+            matches = [column for column in known if column.name == cells.tidy(str(name))]
             if len(matches) != 1:
                 raise ValueError(
                     f"{option} names {name!r}, but {len(matches) or 'no'} columns have that name; "
                     f"the columns are {listed([column.name for column in self.columns])}"
                 )
             found += matches
-        return found
+        return [column for column in found if column not in self.excluded]
+
+    def exclude(self, names: str | Sequence[str]) -> None:
+        self.excluded = self.find(names, "exclude")
+        self.columns = [column for column in self.columns if column not in self.excluded]
+
+    def excluding(self, more: Iterable[Column]) -> str:
+        return f"pass exclude={[column.name for column in (*self.excluded, *more)]}"
+
+    def as_log(self, arm: Column, value: Column) -> str:
+        hint = (
+            f" (to read it as a log, name the arm and value, as with log={[arm.name, value.name]})"
+        )
+        return "" if self.needs_rounds else hint
 
     def leave_out(self, reasons: dict[Column, str]) -> None:
         by_reason: dict[str, list[str]] = {}

@@ -90,6 +90,7 @@ def _array_size(file: IO[bytes]) -> int:
 
 
 def _chosen(names: Sequence[str], wanted: str | None, what: str) -> str:
+    """The first name is the likeliest."""
     if wanted in names or (wanted is None and len(names) == 1):
         return wanted or names[0]
     hint = names and f"the {what} are {listed(names)}; choose one, as with sheet={names[0]!r}"
@@ -106,13 +107,15 @@ def _from_archive(file: IO[bytes], given: Format) -> Sheet:
             raise ValueError("this is an OpenDocument file; save it as .xlsx or CSV")
         if not all(member.endswith(".npy") for member in members):
             visible = [member for member in members if not re.search(r"/$|(^|/)\.", member)]
+            visible.sort(key=lambda own: not re.search(r"(?i)\.([ct]sv|arff)$", own))
             return read_delimited(archive.open(_chosen(visible, given.sheet, "files")), given)
         require_size(sum(_array_size(archive.open(member)) for member in members))
         arrays = {own[:-4]: np.lib.format.read_array(archive.open(own)) for own in members}
     names = arrays.pop("names", None) if any(own.ndim == 2 for own in arrays.values()) else None
-    if not given.sheet and all(own.ndim == 1 and not own.dtype.names for own in arrays.values()):
+    if not (tables := [name for name, own in arrays.items() if own.ndim > 1 or own.dtype.names]):
         return _from_memory(arrays, given)
-    array = arrays[_chosen(list(arrays), given.sheet, "arrays")]
+    tables += [name for name in arrays if name not in tables]
+    array = arrays[_chosen(tables, given.sheet, "arrays")]
     if names is None:
         return _from_memory(array, given)
     if names.shape != array.shape[1:]:
@@ -143,7 +146,7 @@ def _from_workbook(file: IO[bytes], given: Format, *, is_stale: bool) -> Sheet:
             page.reset_dimensions()  # some programs write wrong ones
         used = [own.title for own in book.worksheets if any(map(any, own.values))]
         # A sheet of remarks has a number or two at most.
-        tables = [own for own in used if given.sheet is None and _has_numbers(book[own].values)]
+        tables = [own for own in used if given.sheet not in used and _has_numbers(book[own].values)]
         for count, row in enumerate(book[_chosen(tables or used, given.sheet, "sheets")].values, 1):
             require_size(count * len(row))
             yield row

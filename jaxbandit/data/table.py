@@ -63,6 +63,7 @@ def read_table(
     exclude: Sequence[str] = (),
     long: Sequence[str] | None = None,
     log: Sequence[str] | None = None,
+    replay: bool = False,
     drop_bad_rows: bool = False,
     header: bool | None = None,
     skip_rows: int = 0,
@@ -87,6 +88,7 @@ def read_table(
         exclude: columns to leave out.
         long: the names of the round, arm and value columns of a table in long form.
         log: the names of the arm, value and perhaps propensity columns of a log of decisions.
+        replay: the rounds are to be played in order, so a log is refused.
         drop_bad_rows: drop and count ragged rows, and those with an empty, non-numeric or infinite
             cell, which are otherwise errors. In long form the whole round goes.
         header: whether a row names the columns.
@@ -104,6 +106,8 @@ def read_table(
         raise ValueError(f"long must name three columns, the round, arm and value, got {long!r}")
     if log is not None and (isinstance(log, str) or not 2 <= len(set(log)) == len(log) <= 3):
         raise ValueError(f"log must name the arm, the value and perhaps a propensity, got {log!r}")
+    if long and log and [*log[:2]] == [*long[1:]]:
+        long = None  # as the hint for a long table with gaps has it
     if sum(option is not None for option in (columns, long, log)) > 1:
         raise ValueError("columns, long and log are for different forms of table; pass one of them")
     if isinstance(source, Table) and source.samples:
@@ -122,8 +126,8 @@ def read_table(
         without_footer(stored)
         if stored.ragged:
             stored.drop(f"{len(stored.ragged):,} ragged row(s)", next(iter(stored.ragged.values())))
-        unwanted = stored.find(exclude, "exclude")
-        stored.columns = [column for column in stored.columns if column not in unwanted]
+        stored.exclude(exclude)
+        stored.needs_rounds = replay or values == "prices"
         # Bad rows are dropped in any case, so that the hint to drop them is known to work.
         try:
             table = _table_of(stored, values, columns, long, log)
@@ -134,21 +138,23 @@ def read_table(
         return table
 
 
-def as_table(source: Any, **options: Any) -> Table:
+def as_table(source: Any, *, replay: bool = False, **options: Any) -> Table:
     """For functions that take a table. Every column of a bare array is an arm."""
     if isinstance(source, Table) and not options:
         return source
     is_array = getattr(source, "dtype", np.dtype("O")).kind in "biuf"
     if options or np.ma.is_masked(source) or not (is_array or isinstance(source, list | tuple)):
-        return read_table(source, **options)
+        return read_table(source, replay=replay, **options)
     values = checks.array("table", source, "rows", "arms")
     return Table(tuple(f"column {i + 1}" for i in range(values.shape[1])), values)
 
 
 def _table_of(sheet: Sheet, meaning: str, columns: Any, long: Any, log: Any) -> Table:
-    roles = Roles(*sheet.find(long, "long")) if long else None
+    named = sheet.find(long or log or (), "long" if long else "log")
+    if sheet.excluded and any(not sheet.find(own, "") for own in long or (log or ())[:2]):
+        raise ValueError("exclude names the round, the arm or the value, which are needed")
+    roles = Roles(*named) if long else None
     if log:
-        named = sheet.find(log, "log")
         propensity = find_propensity([own for own in sheet.columns if own not in named])
         roles = Roles(None, *[*named, propensity][:3])  # type: ignore[arg-type]
     if columns is None and (roles := roles or find_roles(sheet)) and meaning == "losses":
@@ -157,8 +163,9 @@ def _table_of(sheet: Sheet, meaning: str, columns: Any, long: Any, log: Any) -> 
             guess = "prices" if gains[1] and roles.round else "rewards"
             sheet.notes.append(f"took {heading!r} for losses; if not, pass values={guess!r}")
     if roles and not roles.round:
-        if meaning == "prices":
-            raise ValueError("prices need common rounds, and this is a log, with a row a decision")
+        if sheet.needs_rounds:
+            what = "prices" if meaning == "prices" else "replays"
+            raise ValueError(f"{what} need common rounds, and this is a log, with a row a decision")
         names, samples, weights = read_log(sheet, roles)
         sheet.notes += _missing_codes(names, samples)
         samples = [0.0 - own if meaning == "rewards" else own for own in samples]

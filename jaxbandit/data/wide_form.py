@@ -2,14 +2,12 @@
 
 import collections
 import itertools
-import re
 
 import numpy as np
 
 from jaxbandit.data import cells
 from jaxbandit.data.sheet import SAMPLE_ROWS, Column, Sheet, listed
 
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|avg|median|summe|gesamt):?", re.I)
 # Fewer values than this may be in order by chance.
 _TELLING = 10
 # Dates as 20240131, and the years 2001 to 2033 in Unix seconds down to nanoseconds.
@@ -36,7 +34,7 @@ def _is_total(sheet: Sheet, last: int) -> bool:
     columns = sheet.columns[:SAMPLE_ROWS]
     for column in columns:
         # An arm may be called "mean", and a label then recurs.
-        if _SUMMARY.fullmatch(column.text(last)) and column.text(last) not in [*column.values[:-1]]:
+        if cells.names_summary(label := column.text(last)) and label not in [*column.values[:-1]]:
             return True
     numeric = [column.values for column in columns if column.kind == "numbers"]
     with np.errstate(all="ignore"):
@@ -62,29 +60,27 @@ def read_wide(sheet: Sheet, chosen: list[Column] | None) -> tuple[list[str], np.
         spoilt = np.flatnonzero(2 * is_finite.sum(0) < len(values))
         if 0 < len(spoilt) <= len(arms) - 2:
             fault = sheet.fault(arms[spoilt[0]], int(is_finite[:, spoilt[0]].argmin()))
-            fault += f" (to do without it, pass exclude={[names[own] for own in spoilt]})"
+            fault += f" (to do without it, {sheet.excluding(arms[own] for own in spoilt)})"
         else:
             fault = sheet.fault(arms[is_finite[bad[0]].argmin()], bad[0])
+        # Options that name columns would not hold under another header.
+        is_first = chosen is None and not sheet.excluded and bad[0] == 0 < sheet.rows[0] - 1
         if all(own.text(bad[0]) == own.heading for own in arms):
             fault = f"row {sheet.rows[bad[0]]} repeats the header"
-        elif bad[0] == 0 and sheet.rows[0] > 1 and all(own.text(0)[:1].isalpha() for own in arms):
+        elif is_first and all(own.heading and own.text(0)[:1].isalpha() for own in arms):
             fault += f" (if that row is the header, pass skip_rows={sheet.rows[0] - 1})"
         sheet.drop(f"{len(bad):,} of {len(values):,} rows", fault)
     if sheet.ragged:
         values = np.insert(values, np.searchsorted(sheet.rows, list(sheet.ragged)), np.nan, 0)
     others = (column for column in sheet.columns if column not in taken)
     clocks = [own for own in others if own.is_clock or _are_timestamps(own, arms)]
-    heads = [column.values[:SAMPLE_ROWS] for column in clocks]
-    repeats = np.all([head[1:] == head[:-1] for head in heads], 0)
-    if chosen is None and clocks and 3 * repeats.sum() > len(repeats):
-        sheet.notes.append(f"{clocks[0].name!r} repeats; for a row an arm, pass long=[...]")
     clocks = [column for column in clocks if (column.values != column.values[0]).any()]
     clocks.sort(key=lambda own: own.kind != "dates" and not _are_timestamps(own, arms))
     return names, values[::-1] if clocks and _runs_backwards(clocks[0], sheet) else values
 
 
 def _runs_backwards(clock: Column, sheet: Sheet) -> bool:
-    moments = _finite(clock.values) if clock.kind == "numbers" else None
+    moments = clock.finite if clock.kind == "numbers" else None
     if clock.kind == "dates":
         spread = map(str.strip, clock.values[:: 1 + len(clock.values) // SAMPLE_ROWS])
         moments = cells.moments_of([own for own in spread if cells.kind_of([own]) == "dates"])
@@ -100,15 +96,15 @@ def _find_arms(sheet: Sheet) -> list[Column]:
     reasons = {own: reason for own in sheet.columns if (reason := _plainly_no_arm(own, sheet))}
     numeric = [column for column in sheet.columns if column not in reasons]
     suspects = _suspects(numeric)
-    counting = {column: reason for column in suspects if (reason := _counts(column, numeric))}
+    counting = {column: reason for column in suspects if (reason := counts(column, numeric))}
     # Where nearly every column counts, the table is made that way.
     if len(numeric) - len(counting) >= 2:
         reasons |= counting
     arms = [column for column in numeric if column not in reasons]
-    ordered = dict.fromkeys(x for x in suspects if x not in reasons and _is_ordered(x.values))
+    ordered = dict.fromkeys(x for x in suspects if x not in reasons and _is_ordered(x))
     for column in ordered:
         if len(np.unique(column.values)) >= _TELLING and len(ordered) < len(arms):
-            hint = f"pass exclude=[{column.name!r}] if it is one, or " * (len(arms) > 2)
+            hint = f"{sheet.excluding(ordered)} if it is one, or " * (len(arms) - len(ordered) > 1)
             raise ValueError(
                 f"column {column.name!r} keeps moving one way, like a counter or a clock; {hint}"
                 f"name all the arms with columns={[own.name for own in arms]}"
@@ -118,11 +114,11 @@ def _find_arms(sheet: Sheet) -> list[Column]:
     def may_count(column: Column) -> bool:
         if column in counting or column.is_clock:
             return True
-        values, is_first = column.values, column is arms[0]
+        rows, is_first = len(column.values), column is arms[0]
         if column not in ordered:
-            return is_first and len(values) == 2 < len(arms) and _starts_a_count(values)
-        stands_out = len(ordered) < len(arms) and _is_evenly_spaced(values)
-        return stands_out or len(values) >= _TELLING or (is_first and _is_whole(values))
+            return is_first and rows == 2 < len(arms) and _starts_a_count(column.values)
+        stands_out = len(ordered) < len(arms) and _is_evenly_spaced(column.finite)
+        return stands_out or rows >= _TELLING or (is_first and column.is_whole)
 
     if doubtful := [column.name for column in arms if may_count(column)]:
         sheet.notes.append(f"took {listed(doubtful)} for arms; for a counter, pass exclude=[...]")
@@ -138,25 +134,16 @@ def _suspects(numeric: list[Column]) -> list[Column]:
     return list(itertools.compress(numeric, ~is_plain))
 
 
-def _finite(values: np.ndarray) -> np.ndarray:
-    return values[np.isfinite(values)]
-
-
-def _is_whole(values: np.ndarray) -> bool:
-    return not (_finite(values) % 1).any()
-
-
 def _is_evenly_spaced(values: np.ndarray) -> bool:
-    steps = np.diff(_finite(values))
-    return np.allclose(steps, steps[0], atol=0)
+    return np.allclose(np.diff(values), values[1] - values[0], atol=0)
 
 
 def _starts_a_count(values: np.ndarray) -> bool:
     return values[:2].tolist() in ([0, 1], [1, 2])
 
 
-def _is_ordered(values: np.ndarray) -> bool:
-    steps = np.diff(_finite(values))
+def _is_ordered(column: Column) -> bool:
+    steps = np.diff(column.finite)
     fewer, more = sorted([int((steps > 0).sum()), int((steps < 0).sum())])
     # A log may be slightly out of order, or start again.
     return len(steps) > 1 and (more > fewer == 0 or more >= max(3 * _TELLING, 9 * fewer))
@@ -165,14 +152,14 @@ def _is_ordered(values: np.ndarray) -> bool:
 def _plainly_no_arm(column: Column, sheet: Sheet) -> str | None:
     if column.kind != "numbers":
         return column.kind
-    if _SUMMARY.fullmatch(column.heading):
+    if cells.names_summary(column.heading):
         return "a summary of other columns"
     if cells.names_propensities(column.heading):
         return "propensities"
     is_index = cells.names_nothing(column.heading) and any(own.heading for own in sheet.columns)
-    if not (is_index or column.is_clock) or not len(_finite(column.values[:SAMPLE_ROWS])):
+    if not (is_index or column.is_clock) or not len(column.finite):
         return None
-    if _is_ordered(column.values) or _is_whole(column.values):
+    if _is_ordered(column) or column.is_whole:
         return "an index" if is_index else "a counter or a clock"
     if is_index:
         sheet.notes.append(f"took {column.name!r} for an arm, though it has no name")
@@ -181,7 +168,7 @@ def _plainly_no_arm(column: Column, sheet: Sheet) -> str | None:
 
 def _are_timestamps(column: Column, numeric: list[Column]) -> bool:
     """Values in a narrow range where clocks are, beside columns of far smaller ones."""
-    head = _finite(column.values[:SAMPLE_ROWS]) if column.kind == "numbers" else np.empty(0)
+    head = column.finite[:SAMPLE_ROWS] if column.kind == "numbers" else np.empty(0)
     for low, high in _CLOCKS:
         if len(head) and low <= head.min() < head.max() <= min(high, 1.2 * head.min()):
             others = [own.values[0] for own in numeric[:SAMPLE_ROWS] if own is not column]
@@ -189,11 +176,11 @@ def _are_timestamps(column: Column, numeric: list[Column]) -> bool:
     return False
 
 
-def _counts(column: Column, numeric: list[Column]) -> str | None:
+def counts(column: Column, numeric: list[Column]) -> str | None:
     """Why the values alone show that this is no arm, if they do."""
     if _are_timestamps(column, numeric):
         return "timestamps"
-    if len(values := _finite(column.values)) < 3 or not _is_whole(values):
+    if not column.is_whole or len(values := column.finite) < 3:
         return None
     if len(values) >= _TELLING:
         is_shuffled = np.ptp(values) + 1 == len(values) and len(np.unique(values)) == len(values)

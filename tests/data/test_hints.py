@@ -72,6 +72,50 @@ def test_every_hint_works(content, expected, saved):
         assert len(jb.read_table(path, quiet=True, **options).names) >= 2
 
 
+@pytest.mark.parametrize("given", [{"values": "prices"}, {"replay": True}], ids=str)
+@pytest.mark.parametrize(
+    "content",
+    [
+        "round,arm,value\n1,x,1\n1,y,2\n2,x,3\n2,y,4\n3,x,5\n3,y,2\n4,x,3\n",
+        "round,arm,value\n1,x,1\n1,y,2\n1,x,3\n",
+        "arm,ping,load\nx,0.5,9.5\ny,0.7,8.5\nx,0.1,7.5\n",
+        "ad,y\n1,2.5\n2,0.5\n2,1.5\n1,3.5\n",
+    ],
+    ids=range(4),
+)
+def test_a_log_is_not_suggested_where_rounds_are_needed(content, given, saved):
+    def suggested(**options):
+        try:
+            return dict(
+                hints("; ".join(jb.read_table(saved(content), quiet=True, **options).notes))
+            )
+        except ValueError as error:
+            return dict(hints(error))
+
+    assert "log" in suggested()
+    offered = suggested(**given)
+    assert offered.keys() == suggested().keys() - {"log"}
+    if offered:
+        assert jb.read_table(saved(content), quiet=True, **given, **offered).names == ("x", "y")
+
+
+@pytest.mark.parametrize(
+    ("content", "given"),
+    [
+        ("a,b,c,d\n5 ms,1,2,7\n7 ms,3,1,2\n", {"exclude": ["d"]}),
+        ("a,b,c,d\n5 ms,1,2,7\n7 ms,3,1,2\n", {"columns": ["a", "b", "c"]}),
+        ("who,y,q\nx,1,50\ny,2,50\nx,3,50\n", {"log": ["who", "y", "q"]}),
+        ("k,who,y\n1,x,1\n1,y,2\n2,x,3\n", {"long": ["k", "who", "y"]}),
+    ],
+    ids=range(4),
+)
+def test_a_hint_works_beside_the_options_already_given(content, given, saved):
+    with pytest.raises(ValueError, match="=") as caught:
+        jb.read_table(path := saved(content), **given)
+    for name, value in hints(caught.value):
+        assert len(jb.read_table(path, quiet=True, **given | {name: value}).names) == 2
+
+
 def test_the_hints_for_prices_and_features_work(saved):
     with pytest.raises(ValueError, match="must be positive") as caught:
         jb.read_table(path := saved("a,b\n.1,-.2\n.3,.1\n"), values="prices")

@@ -55,10 +55,53 @@ def test_columns_are_known_without_telling_names(saved):
 
 @pytest.mark.parametrize("arms", [("x", "y"), (3, 5)])
 def test_several_measures_are_not_taken_for_arms_in_silence(arms):
-    log = decisions(arms=arms).set_axis(["server", "ms", "load"], axis=1)
-    with pytest.warns(UserWarning, match=r"log=\['server', 'ms'\]"):
+    log = decisions(arms=arms).set_axis(["server", "lag", "load"], axis=1)
+    with pytest.warns(UserWarning, match=r"log=\['server', 'lag'\]"):
         jb.read_table(log)
-    assert jb.read_table(log, log=["server", "ms", "load"], quiet=True).weights is not None
+    assert jb.read_table(log, log=["server", "lag", "load"], quiet=True).weights is not None
+
+
+def outcomes(kind, rows=300):
+    rng = np.random.default_rng(2)
+    return {
+        "bits": rng.integers(2, size=rows),
+        "flags": rng.random(rows) < 0.3,
+        "whole": rng.integers(20, 900, rows),
+        "fractions": rng.pareto(2, rows).round(3),
+    }[kind]
+
+
+@pytest.mark.parametrize("kind", ["bits", "flags", "whole", "fractions"])
+@pytest.mark.parametrize("arms", [(0, 1, 2), (101, 205, 307, 412), range(1, 16)])
+@pytest.mark.parametrize("headings", [("ad", "converted"), ("ad_id", "y"), ("ad", "y")])
+def test_numbered_arms_under_any_heading_are_read_or_pointed_out(headings, arms, kind, saved):
+    log = decisions(arms=arms).assign(loss=outcomes(kind))
+    frame = log[["arm", "loss"]].set_axis(headings, axis=1)
+    for source in (frame.assign(round=range(300)), saved(frame.iloc[:, ::-1].to_csv(index=False))):
+        table = jb.read_table(source, quiet=True)
+        if headings == ("ad", "y") and table.samples is None:
+            assert "log=['ad', 'y']" in "".join(table.notes)
+            table = jb.read_table(source, log=headings, quiet=True)
+        found = dict(zip(table.names, map(list, table.samples), strict=True))
+        assert found == {str(arm): list(own.loss) for arm, own in log.groupby("arm")}
+
+
+def test_numbered_arms_beside_a_context_are_asked_for():
+    log = decisions(arms=(0, 1, 2)).set_axis(["variant", "revenue", "age"], axis=1)
+    with pytest.raises(ValueError, match=r"log=\['variant', 'revenue'\]"):
+        jb.read_table(log.assign(age=np.arange(300) * 7 % 41).iloc[:, ::-1])
+
+
+def test_wide_tables_of_whole_numbers_raise_no_doubt():
+    rng = np.random.default_rng(0)
+    for values in (
+        rng.binomial(1, [0.02, 0.5, 0.6], (500, 3)),
+        rng.poisson([1, 2, 5], (500, 3)),
+        rng.integers(1, 6, (500, 3)),
+        rng.pareto([1.5, 2, 3], (500, 3)) // 0.05,
+    ):
+        table = jb.read_table(pd.DataFrame(values, columns=["red", "green", "blue"]))
+        np.testing.assert_array_equal(table.values, values)
 
 
 def test_a_propensity_is_no_arm_in_any_form():

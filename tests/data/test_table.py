@@ -72,10 +72,10 @@ def test_a_doubtful_column_is_kept_with_a_warning(saved):
             jb.read_table({"k": cells, "a": [5, 2, 4][: len(cells)], "b": [1, 3, 2][: len(cells)]})
 
 
-def test_rounds_that_repeat_suggest_long_form(saved):
+def test_rounds_that_repeat_are_not_rows_of_a_wide_table(saved):
     table = jb.read_table(saved("round,node,ms\n1,1,.5\n1,2,.6\n2,1,.1\n2,2,.3\n"))
     assert (table.names, table.values.tolist()) == (("1", "2"), [[0.5, 0.6], [0.1, 0.3]])
-    with pytest.warns(UserWarning, match="'round' repeats.*long="):
+    with pytest.warns(UserWarning, match="read a log.* 'ms' for each 'node'"):
         jb.read_table(saved("round,node,ms\n1,1,.5\n1,2,.6\n2,3,.1\n2,4,.3\n3,1,.1\n3,5,.1\n"))
     text = "year,month,a,b\n2020,1,.5,.2\n2020,2,.1,.3\n2021,1,.4,.1\n2021,2,.2,.2\n"
     assert jb.read_table(saved(text), quiet=True).names == ("a", "b")
