@@ -11,14 +11,6 @@ from jaxbandit.data.sheet import MAX_BYTES, require_size
 
 BLOCK_CHARACTERS = 2**22
 _LONGEST_ROW = 2**25
-# UTF-32's marks start with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
 _LATIN_PAGES = ["cp1252", "cp1250", "mac_roman", "cp850"]
 _OTHER_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "big5"]
 _PUNCTUATION = "\u2018\u2019\u201c\u201d\u2013\u2014\xa0\xb0\xb7\xd7"
@@ -28,8 +20,9 @@ def marked_encoding(file: IO[bytes]) -> str:
     """The Unicode encoding that the first bytes show, and otherwise UTF-8."""
     file.seek(0)
     start = file.read(4096)
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
+    # UTF-32's marks start with UTF-16's.
+    for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        if start.startswith("\ufeff".encode(encoding)):
             return encoding
     # Digits in UTF-16 have a zero for every other byte.
     for encoding, high in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
@@ -37,7 +30,7 @@ def marked_encoding(file: IO[bytes]) -> str:
             return encoding
     if len(re.findall(rb"[\x00-\x08\x0e-\x19]", start)) > 2 + len(start) / 20:
         raise ValueError("this is not text, nor an .npy, .npz, .xlsx or Parquet file")
-    return "utf-8"
+    return "utf-8-sig" if start.startswith(codecs.BOM_UTF8) else "utf-8"
 
 
 def guess_code_page(file: IO[bytes]) -> str:

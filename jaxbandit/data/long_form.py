@@ -49,11 +49,9 @@ def find_roles(sheet: Sheet) -> Roles | None:
     values += [
         own.as_numbers(sheet.decimal) for own in flags if not values or _names_values(own.heading)
     ]
-    if not labels and not propensity and len(values) > SAMPLE_ROWS:
-        return None
-    whole = [own for own in values if own.is_whole]
+    whole = [own for own in values[:SAMPLE_ROWS] if own.is_whole]
     may_be_long = labels or propensity or len(values) <= 3
-    candidates = [*dict.fromkeys(named + clocks + texts + whole)][: _MOST_KEYS * bool(may_be_long)]
+    candidates = [*dict.fromkeys(named + clocks + texts + whole)] if may_be_long else []
 
     def is_grid(first: Column, second: Column) -> bool:
         (ones, one), (others, other) = encode(first), encode(second)
@@ -71,7 +69,7 @@ def find_roles(sheet: Sheet) -> Roles | None:
                 return True
         return min(len(ones), len(others)) > 1 and pairs >= 0.9 * rows >= 0.63 * size
 
-    for keys in itertools.combinations(candidates, 2):
+    for keys in itertools.combinations(candidates[:_MOST_KEYS], 2):
         rest = _likeliest([own for own in values if own not in keys])
         if rest and not {*keys} <= {*clocks} and is_grid(*keys):
             # Names settle which key is the arm; failing that, it is the one with fewer labels.
@@ -85,7 +83,7 @@ def find_roles(sheet: Sheet) -> Roles | None:
     is_logged = bool(propensity and propensity.heading != "p")
     arms = [own for own in labels[:_MOST_KEYS] if 1 < len(encode(own)[0]) < len(sheet.rows)]
     is_log = is_logged or bool(arms and (named or (len(values) == 1 and not propensity)))
-    if not (named and arms) and len(values) <= SAMPLE_ROWS:
+    if whole and not (named and arms) and len(values) <= SAMPLE_ROWS:
         if len(values) == 1 and not arms:
             values += [own.as_numbers(sheet.decimal) for own in flags if own not in values]
         codes, is_told = _arm_numbers(values, is_logged or len({*flags} & {*values}) == 1)
@@ -104,28 +102,26 @@ def find_roles(sheet: Sheet) -> Roles | None:
 
 def _arm_numbers(values: list[Column], is_log: bool) -> tuple[list[Column], bool]:
     """The columns that may number the arms, likeliest first, and whether that is sure."""
-    if not any(own.is_whole for own in values):
-        return [], False
-    rows = len(values[0].values)
-    sample = np.random.default_rng(0).choice(rows, min(rows, 2000), replace=False)
-    levels = {own: len(np.unique(own.values[sample])) for own in values}
+    rows = np.random.default_rng(0).permutation(len(values[0].values))[:2000]
+    values = [own for own in values if not cells.names_summary(own.heading)]
+    levels = {own: len(np.unique(own.values[rows])) for own in values}
     outcomes = [own for own in values if _names_outcomes(own.heading)]
-    most = len(sample) - 1 if is_log or outcomes else len(sample) / 2
+    most = len(rows) - 1 if is_log or outcomes else len(rows) / 2
     codes = [own for own in values if own.is_whole and 1 < levels[own] <= most]
-    others = [own for own in values if own in codes or not counts(own, values)]
-    others = [own for own in others if not cells.names_summary(own.heading)]
-    codes = [own for own in codes if own in others and own not in outcomes]
+    measures = [own for own in values if own in codes or not counts(own, values)]
+    codes = [own for own in codes if own not in outcomes]
     codes.sort(key=lambda own: (not _names_codes(own.heading), levels[own] < 3))
-    del codes[len(others) - 1 :]  # one column must be the value
-    if is_log or len(outcomes) == 1 or sum(bool(_names_codes(x.heading)) for x in values) == 1:
-        return codes, bool(codes)
+    del codes[len(measures) - 1 :]  # one column must be the value
+    if codes and (is_log or len(outcomes) == 1 or _names_codes(codes[0].heading)):
+        return codes, True
 
     def is_unlike(code: Column, other: Column) -> bool:
         """The arms of a wide table are of one kind."""
-        is_apart = 3 * levels[code] <= min(60, levels[other]) or levels[code] > 2 == levels[other]
-        return is_apart or not other.is_whole
+        is_few = levels[code] <= 20 or np.ptp(code.values[rows]) < levels[code]
+        is_apart = 3 * levels[code] <= levels[other] or levels[code] > 2 == levels[other]
+        return (is_few and is_apart) or not other.is_whole
 
-    return [code for code in codes if any(is_unlike(code, own) for own in others)], False
+    return [code for code in codes if any(is_unlike(code, own) for own in measures)], False
 
 
 def _likeliest(values: list[Column]) -> list[Column]:

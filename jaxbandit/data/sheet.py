@@ -111,17 +111,16 @@ class Sheet:
             column.values = column.values[:end]
 
     def find(self, names: str | Sequence[str], option: str) -> list[Column]:
-        """The columns of those names, but for the excluded."""
-        found, known = [], [*self.columns, *self.excluded]
+        found = []
         for name in [names] if isinstance(names, str) else names:
-            matches = [column for column in known if column.name == cells.tidy(str(name))]
+            matches = [column for column in self.columns if column.name == cells.tidy(str(name))]
             if len(matches) != 1:
                 raise ValueError(
                     f"{option} names {name!r}, but {len(matches) or 'no'} columns have that name; "
                     f"the columns are {listed([column.name for column in self.columns])}"
                 )
             found += matches
-        return [column for column in found if column not in self.excluded]
+        return found
 
     def exclude(self, names: str | Sequence[str]) -> None:
         self.excluded = self.find(names, "exclude")

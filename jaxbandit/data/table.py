@@ -126,11 +126,10 @@ def read_table(
         without_footer(stored)
         if stored.ragged:
             stored.drop(f"{len(stored.ragged):,} ragged row(s)", next(iter(stored.ragged.values())))
-        stored.exclude(exclude)
         stored.needs_rounds = replay or values == "prices"
         # Bad rows are dropped in any case, so that the hint to drop them is known to work.
         try:
-            table = _table_of(stored, values, columns, long, log)
+            table = _table_of(stored, values, columns, exclude, long, log)
         except ValueError as error:
             raise ValueError("; ".join([*stored.faults[:1], str(error)])) from None
         if stored.faults and not drop_bad_rows:
@@ -149,14 +148,16 @@ def as_table(source: Any, *, replay: bool = False, **options: Any) -> Table:
     return Table(tuple(f"column {i + 1}" for i in range(values.shape[1])), values)
 
 
-def _table_of(sheet: Sheet, meaning: str, columns: Any, long: Any, log: Any) -> Table:
-    named = sheet.find(long or log or (), "long" if long else "log")
-    if sheet.excluded and any(not sheet.find(own, "") for own in long or (log or ())[:2]):
-        raise ValueError("exclude names the round, the arm or the value, which are needed")
+def _table_of(sheet: Sheet, meaning: str, columns: Any, exclude: Any, long: Any, log: Any) -> Table:
+    option = "long" if long else "log" if log else "columns"
+    named = sheet.find(long or log or (() if columns is None else columns), option)
+    sheet.exclude(exclude)
+    kept = [column for column in named if column not in sheet.excluded]
     roles = Roles(*named) if long else None
     if log:
-        propensity = find_propensity([own for own in sheet.columns if own not in named])
-        roles = Roles(None, *[*named, propensity][:3])  # type: ignore[arg-type]
+        others = [column for column in sheet.columns if column not in named]
+        is_given = len(named) == 3 and named[2] in kept
+        roles = Roles(None, named[0], named[1], named[2] if is_given else find_propensity(others))
     if columns is None and (roles := roles or find_roles(sheet)) and meaning == "losses":
         heading = roles.value.heading
         if gains := re.search(r"(price)|reward|click|conver|revenue|profit", heading.lower()):
@@ -174,8 +175,7 @@ def _table_of(sheet: Sheet, meaning: str, columns: Any, long: Any, log: Any) -> 
     if roles and roles.round:
         names, numbers = read_long(sheet, roles, roles.round)
     else:
-        chosen = None if columns is None else sheet.find(columns, "columns")
-        names, numbers = read_wide(sheet, chosen)
+        names, numbers = read_wide(sheet, None if columns is None else kept)
     sheet.columns.clear()  # Table makes a copy, and two are enough to hold at once.
     sheet.notes += _missing_codes(names, numbers.T)
     losses = _as_losses(numbers, meaning, names)

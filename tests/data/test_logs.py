@@ -72,7 +72,7 @@ def outcomes(kind, rows=300):
 
 
 @pytest.mark.parametrize("kind", ["bits", "flags", "whole", "fractions"])
-@pytest.mark.parametrize("arms", [(0, 1, 2), (101, 205, 307, 412), range(1, 16)])
+@pytest.mark.parametrize("arms", [(0, 1, 2), (101, 205, 307, 412), range(1, 31)])
 @pytest.mark.parametrize("headings", [("ad", "converted"), ("ad_id", "y"), ("ad", "y")])
 def test_numbered_arms_under_any_heading_are_read_or_pointed_out(headings, arms, kind, saved):
     log = decisions(arms=arms).assign(loss=outcomes(kind))
