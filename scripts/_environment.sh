@@ -2,6 +2,8 @@
 # PYTHON chooses the interpreter that makes it, and JAXBANDIT_VENV its place.
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv=${JAXBANDIT_VENV:-$root/.venv}
+# Most installed modules are never imported, so each is compiled at its first import, and kept.
+unset PYTHONDONTWRITEBYTECODE
 
 prepare() {
   if ! "$venv/bin/python" -m pip --version >/dev/null 2>&1; then
@@ -18,11 +20,17 @@ prepare() {
     fi
     "$found" -m venv "$venv"
   fi
-  local stamp="$venv/.installed-${1:-base}" wanted
+  local extras=${1:-base} extra wanted is_current=true
   wanted=$(echo "$root" && cat "$root/pyproject.toml")
-  if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
+  for extra in ${extras//,/ }; do
+    [ "$(cat "$venv/.installed-$extra" 2>/dev/null)" = "$wanted" ] || is_current=false
+  done
+  if ! $is_current; then
     echo "Installing into $venv ..." >&2
-    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check -e "$root${1:+[$1]}"
-    echo "$wanted" >"$stamp"
+    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --no-compile \
+      -e "$root${1:+[$1]}"
+    for extra in ${extras//,/ }; do
+      echo "$wanted" >"$venv/.installed-$extra"
+    done
   fi
 }
