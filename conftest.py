@@ -1,5 +1,7 @@
+"""Compiling is most of the suite's time, so only tests that depend on it get XLA's optimiser."""
+
+import gc
 import os
-from unittest import mock
 
 import jax
 import numpy as np
@@ -11,14 +13,39 @@ from jaxbandit.engine import executable
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
-# Compiling is most of the suite's time, and JAX 0.10 has older CPU emitters that halve it. The
-# simulator's rounds and child processes keep the default ones, which are what users get.
+# Every test here counts as marked `optimised`, unless it is marked `optimised(False)`.
+OPTIMISED = "tests/engine/", "tests/numerics/", "tests/released/"
+# Options that compile sooner than XLA's defaults, which an optimised simulation gets back.
+QUICK = {"xla_cpu_parallel_codegen_split_count": 1}
+DEFAULT = {"xla_cpu_parallel_codegen_split_count": 32}
 if jax.__version_info__[:2] == (0, 10):
-    flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
-    with mock.patch.dict(os.environ, XLA_FLAGS=flags):
-        jax.jit(abs)(0)  # XLA reads its flags once.
-    executable._CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = True
+    QUICK["xla_cpu_use_fusion_emitters"] = False
+    DEFAULT["xla_cpu_use_fusion_emitters"] = True
+FLAGS = [f"--{name}={value}".lower() for name, value in QUICK.items()]
+os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
+executable._CPU_OPTIONS.update(DEFAULT)
+
+
+def pytest_collection_finish():
+    # Tracing makes many objects, and each collection would walk all the modules too.
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    mark = item.get_closest_marker("optimised")
+    is_quick = not (all(mark.args) if mark else item.nodeid.startswith(OPTIMISED))
+    if is_quick != jax.config.read("jax_disable_most_optimizations"):
+        jax.config.update("jax_disable_most_optimizations", is_quick)
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(is_quick)  # for child processes
+        executable._CPU_OPTIONS.update(QUICK if is_quick else DEFAULT)
+        # Neither cache knows how its programs were compiled.
+        executable._compiled.cache_clear()
+        if not is_quick:
+            jax.clear_caches()
 
 
 @pytest.fixture(autouse=True)

@@ -12,7 +12,7 @@ import jaxbandit as jb
 from jaxbandit import baselines as b
 from jaxbandit.analysis.catalogue import build_policy
 from tests.baselines.linear import helpers
-from tests.baselines.multi_armed.stepping import keys, play, quick_jit
+from tests.baselines.multi_armed.stepping import keys, play
 from tests.contract import FEATURES
 
 NAMES = sorted({getattr(b, name).__name__ for name in b.__all__})
@@ -91,7 +91,7 @@ def test_a_log_may_keep_playing_an_arm_that_was_given_up(name):
 
 def test_phased_elimination_leaves_out_an_arm_that_it_cannot_draw():
     policy = b.MEDPEVariant(np.array([[1.0, 0.0], [0.0, 1.0], [0.0, 0.0]]), 1.5, 1.0)
-    played = quick_jit(lambda arm: policy.update(policy.init(), arm, 1.0)[0].played)
+    played = jax.jit(lambda arm: policy.update(policy.init(), arm, 1.0)[0].played)
     assert (played(0), played(2)) == (1, 0)
 
 
@@ -127,7 +127,7 @@ class Counting(b.Exp3):
 @pytest.mark.parametrize(("subclass", "p"), [(Exploring, 0.75), (Counting, 0.5)])
 def test_a_subclass_is_weighted_by_the_probabilities_that_it_plays(subclass, p):
     policy = subclass(2)
-    _, info = quick_jit(lambda: policy.update(policy.init(), 1, 0.3))()
+    _, info = jax.jit(lambda: policy.update(policy.init(), 1, 0.3))()
     np.testing.assert_allclose(info.estimate, [0, 0.3 / p], rtol=1e-6)
 
 
@@ -137,5 +137,5 @@ def test_a_subclass_draws_from_the_probabilities_that_it_wrote(name):
     subclass = type("Last", (type(original),), {"probabilities": lambda *_: jnp.eye(4)[3]})
     arguments = (each.name for each in dataclasses.fields(original) if each.init)
     policy = subclass(**{each: getattr(original, each) for each in arguments})
-    draw = quick_jit(jax.vmap(lambda key: policy.select(blank_state(policy), key)))
+    draw = jax.jit(jax.vmap(lambda key: policy.select(blank_state(policy), key)))
     assert (draw(keys(20)) == 3).all()

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from jaxbandit import baselines as b
-from tests.baselines.multi_armed.stepping import quick_jit
 
 FEATURES = np.array([[1.0, 0.0], [0.0, 1.0], [-0.6, 0.8]])
 MEANS = FEATURES @ [0.03, -0.02]
@@ -38,7 +37,7 @@ WEIGHTED = {
 @pytest.mark.parametrize("name", WEIGHTED)
 def test_the_estimate_of_a_late_loss_is_unbiased(name):
     policy, totals = WEIGHTED[name]
-    update, state = quick_jit(policy.update), quick_jit(policy.init)()
+    update, state = jax.jit(policy.update), jax.jit(policy.init)()
     for arm in (0, 1, 2, 0):
         state, _ = update(state, arm, np.float64(0.05 * arm), np.float64(1 / 3))
     assert np.abs(np.asarray(policy.probabilities(state)) - WHEN_DRAWN).max() > 0.1
@@ -47,7 +46,7 @@ def test_the_estimate_of_a_late_loss_is_unbiased(name):
     np.testing.assert_allclose(np.diff(mean), np.diff(MEANS), rtol=1e-6)
 
 
-@quick_jit
+@jax.jit
 def play_late(policy, losses, slots):
     """Each choice waits in one of 8 slots, and is observed when a later one takes its place."""
 

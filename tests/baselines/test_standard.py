@@ -20,7 +20,6 @@ def unit(epsilon, sigma):
     return sigma ** (1 / epsilon)
 
 
-@pytest.mark.usefixtures("quick_compilation")
 class TestStandardBaselines(Contract):
     case = cases(
         BetaThompson=Case(lambda e, s: BetaThompson(NUM_ARMS, clip=True), scale_free=False),
@@ -29,14 +28,6 @@ class TestStandardBaselines(Contract):
         KLUCB=Case(lambda e, s: KLUCB(NUM_ARMS, clip=True), scale_free=False),
         EpsilonGreedy=Case(lambda e, s: EpsilonGreedy(NUM_ARMS, 1.0, decay_after=10 * e)),
     )
-
-
-@pytest.fixture
-def quick_compilation():
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @jax.jit

@@ -11,6 +11,8 @@ from jaxbandit.engine.barriers import with_barriers
 from jaxbandit.engine.expansions import expand
 from jaxbandit.engine.operations import Lanes
 
+pytestmark = pytest.mark.optimised(False)
+
 WIDTH = 6
 
 

@@ -22,6 +22,8 @@ from tests.engine import test_batching as batching
 from tests.policies.test_traces import TRACES
 from tests.simulation.toys import ENV, POLICY, Cycle
 
+pytestmark = pytest.mark.optimised(False)
+
 
 @pytest.fixture
 def on_gpu(monkeypatch):

@@ -9,6 +9,8 @@ import pytest
 
 import jaxbandit as jb
 
+pytestmark = pytest.mark.optimised
+
 TRACES = sorted((Path(__file__).parent / "traces").glob("*.json"))
 
 

@@ -152,6 +152,7 @@ def test_a_loss_arrives_late_with_the_probability_of_its_choice(delay):
     assert len(np.unique(kept["state['key']"][:, 0], axis=0)) == 4
 
 
+@pytest.mark.optimised
 def test_the_losses_that_wait_are_not_copied_in_each_round():
     (program,) = jb.explain(Diary(), ENV, 30, 64, delay=5000).programs
     text = program.as_text()

@@ -49,6 +49,7 @@ def test_what_is_recorded_adds_up_and_does_not_change_the_play():
     np.testing.assert_array_equal(sparse.recorded["pulls"], kept["pulls"][:, [6, 299]])
 
 
+@pytest.mark.optimised
 def test_regret_is_summed_with_compensation():
     result = jb.simulate(Cycle(), jb.Stochastic([0.0, 0.1, 0.1]), 300_000)
     plain = np.tile(np.float32([0, 0.1, 0.1]), 100_000).cumsum()[-1]
@@ -56,6 +57,7 @@ def test_regret_is_summed_with_compensation():
     assert result.regret[0, -1] == pytest.approx(20_000, rel=2e-7)
 
 
+@pytest.mark.optimised
 def test_a_run_gets_the_same_random_numbers_in_any_company():
     crowd = losses_seen(runs=1000, seed=3)
     np.testing.assert_array_equal(losses_seen(runs=1, seed=3), crowd[:1])

@@ -1,5 +1,3 @@
-import functools
-
 import jax
 import numpy as np
 
@@ -15,8 +13,7 @@ def build(name, features, epsilon=1.5, sigma=1.0, horizon=1000, **options):
     return getattr(baselines, name)(features, *arguments, **options)
 
 
-# These runs are short, so compiling is what takes the time.
-@functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+@jax.jit
 def _play(policy, losses, arms):
     def one_round(state, inputs):
         row, given, key = inputs

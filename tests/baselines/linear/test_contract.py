@@ -1,17 +1,5 @@
-import jax
-import pytest
-
 from jaxbandit import baselines
 from tests.contract import FEATURES, HORIZON, Case, Contract, cases
-
-
-@pytest.fixture(autouse=True)
-def _quick_compilation():
-    """These runs are short and their programs long. test_learning.py runs the optimised code."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
 
 
 def heavy_tailed(policy, **options):

@@ -10,6 +10,8 @@ from jaxbandit.baselines.linear._selection import middle_value, most_central
 from jaxbandit.baselines.linear._spectral import step_into_ball, symmetrizer
 from tests.baselines.linear import plain
 
+pytestmark = pytest.mark.optimised
+
 RUNS = 12
 
 

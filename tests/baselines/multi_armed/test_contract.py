@@ -1,5 +1,3 @@
-import pytest
-
 from jaxbandit import baselines
 from tests.contract import HORIZON, NUM_ARMS, Case, Contract, cases
 
@@ -12,7 +10,6 @@ def knows_the_moment(policy, *arguments, **options):
     return Case(lambda epsilon, sigma: policy(NUM_ARMS, epsilon, sigma, *arguments, **options))
 
 
-@pytest.mark.usefixtures("quick_contract")
 class TestMultiArmedBaselines(Contract):
     case = cases(
         Uniform=knows_no_moment(baselines.Uniform)._replace(scale_free=True),

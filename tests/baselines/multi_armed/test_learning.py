@@ -79,6 +79,7 @@ class Coins(jb.Environment):
         ("reduced_variance", [101, 147, 184], [101, 143, 177]),
     ],
 )
+@pytest.mark.optimised
 def test_tsallis_inf_has_the_regret_that_honda_et_al_plot(estimator, stochastic, constrained):
     """Figures 1 and 2 of Honda, Ito and Tsuchiya (ALT 2023), read by eye."""
     gap, horizon = 0.125, 10_000
@@ -104,6 +105,7 @@ class GeneralisedPareto(jb.Environment):
         return state, 1 - self.scales[arm] * (tail**-0.2 - 1) / 0.2
 
 
+@pytest.mark.optimised
 def test_robust_ucb_has_the_regret_that_agrawal_et_al_plot():
     """The product of Figures 1 and 2 of Agrawal, Juneja and Koolen (COLT 2021)."""
     policy, env = (

@@ -12,6 +12,8 @@ from jaxbandit import baselines
 from jaxbandit.numerics.compensated import CompensatedSum
 from tests.baselines.multi_armed.transcriptions import solve
 
+pytestmark = pytest.mark.optimised
+
 AGE, ROUNDS = 10**7, 500
 MEANS = np.array([0.3, 0.3, 0.301, 1.0])
 LOSSES = np.random.default_rng(0).uniform(0, 1, (ROUNDS, 4))
