@@ -57,8 +57,8 @@ names_nothing = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__").fullmat
 
 
 def tidy(cell: str) -> str:
-    """Without padding, and with accents stored one way."""
-    return unicodedata.normalize("NFC", cell.strip().strip("\0\ufeff"))
+    """Without padding, and with accents and spaces stored one way."""
+    return unicodedata.normalize("NFC", cell.strip().strip("\0\ufeff").replace("\xa0", " "))
 
 
 def label(value: str | float) -> str:

@@ -104,6 +104,11 @@ def test_wide_tables_of_whole_numbers_raise_no_doubt():
         np.testing.assert_array_equal(table.values, values)
 
 
+def test_a_space_that_does_not_break_makes_no_new_arm(saved):
+    path = saved("arm,loss\nSão\xa0Paulo,1\nLima,2\nSão Paulo,3\n")
+    assert jb.read_table(path, quiet=True).names == ("São Paulo", "Lima")
+
+
 def test_a_propensity_is_no_arm_in_any_form():
     wide = {"a": [1.5, 0.5, 2.5], "b": [2.5, 3.5, 0.5], "propensity": [0.5, 0.25, 0.3]}
     long = pd.DataFrame(wide).reset_index().melt(["index", "propensity"])
