@@ -2,6 +2,7 @@
 
 import gc
 import os
+from unittest import mock
 
 import jax
 import numpy as np
@@ -16,15 +17,19 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
 # Every test here counts as marked `optimised`, unless it is marked `optimised(False)`.
-OPTIMISED = "tests/engine/", "tests/numerics/", "tests/released/"
+OPTIMISED = "tests/engine/", "tests/numerics/", "tests/released/", "tests/test_advice.py"
 # Options that compile sooner than XLA's defaults, which an optimised simulation gets back.
 QUICK = {"xla_cpu_parallel_codegen_split_count": 1}
 DEFAULT = {"xla_cpu_parallel_codegen_split_count": 32}
 if jax.__version_info__[:2] == (0, 10):
     QUICK["xla_cpu_use_fusion_emitters"] = False
     DEFAULT["xla_cpu_use_fusion_emitters"] = True
-FLAGS = [f"--{name}={value}".lower() for name, value in QUICK.items()]
-os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
+GIVEN_FLAGS = os.environ.get("XLA_FLAGS", "")
+QUICK_FLAGS = " ".join([*(f"--{name}={own}".lower() for name, own in QUICK.items()), GIVEN_FLAGS])
+NO_OPTIMISER = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+
+with mock.patch.dict(os.environ, XLA_FLAGS=QUICK_FLAGS):
+    jax.jit(abs)(0)  # XLA reads its flags once.
 executable._CPU_OPTIONS.update(DEFAULT)
 
 
@@ -40,7 +45,8 @@ def pytest_runtest_setup(item):
     is_quick = not (all(mark.args) if mark else item.nodeid.startswith(OPTIMISED))
     if is_quick != jax.config.read("jax_disable_most_optimizations"):
         jax.config.update("jax_disable_most_optimizations", is_quick)
-        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(is_quick)  # for child processes
+        # For child processes.
+        os.environ["XLA_FLAGS"] = f"{NO_OPTIMISER} {QUICK_FLAGS}" if is_quick else GIVEN_FLAGS
         executable._CPU_OPTIONS.update(QUICK if is_quick else DEFAULT)
         # Neither cache knows how its programs were compiled.
         executable._compiled.cache_clear()

@@ -61,7 +61,7 @@ def test_the_fit_moves_past_a_cluster_to_the_tail_beyond():
 def test_light_flat_and_very_heavy_tails():
     rng = np.random.default_rng(3)
     columns = {"even": rng.random(5000), "coin": rng.integers(2, size=5000), "flat": np.ones(5000)}
-    tails = jb.estimate_tails(columns)
+    tails = jb.estimate_tails(columns, columns=list(columns))
     np.testing.assert_array_equal(tails.index, [np.inf, np.nan, np.nan])
     assert tails.epsilon == 2
     assert "2 arm(s) have too few" in tails.summary()

@@ -160,12 +160,14 @@ def test_a_loss_outside_the_unit_interval_is_refused_or_clipped_on_request(kind)
     ],
     ids=["KLUCB", "BetaThompson", "GaussianThompson"],
 )
+@pytest.mark.optimised
 def test_published_regret(policy, env, horizon, published):
     runs = min(4096, 2_560_000 // horizon)
     regret = jb.simulate(policy, env, horizon, runs).regret[:, -1]
     assert regret.mean() == pytest.approx(published, rel=0.15)
 
 
+@pytest.mark.optimised
 def test_a_false_start_holds_thompson_sampling_on_a_bad_arm():
     clean = jb.Bernoulli([0.25, 0.05, 0.25, 0.25])
     env = jb.environments.Corrupted(clean, budget=1800, decoy=[0.9, 0.95, 0.9, 0.9])

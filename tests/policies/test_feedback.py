@@ -140,6 +140,7 @@ def test_replace_equals_building_afresh():
 
 
 @each_algorithm
+@pytest.mark.optimised
 def test_gradients_agree_with_finite_differences(build, float64):
     random = np.random.default_rng(0)
     arms, losses = random.integers(4, size=12), random.normal(size=12)

@@ -50,6 +50,7 @@ def test_a_result_comes_back_whole_and_opens_with_numpy_alone(result, tmp_path):
     assert provenance["versions"]["jaxbandit"] == jb.__version__
 
 
+@pytest.mark.optimised
 def test_the_samples_of_format_1_open_and_the_checkpoint_goes_on(tmp_path):
     stored = jb.load(SAMPLES / "result-1.npz")
     assert stored.select(policy="LinearHTSPM").recorded["pulls"][:, -1].sum() == 6000

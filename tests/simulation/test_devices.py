@@ -8,9 +8,12 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxbandit as jb
 from tests.simulation.toys import ENV, POLICY, Cycle
+
+pytestmark = pytest.mark.optimised
 
 
 class Grudge(jb.Environment):

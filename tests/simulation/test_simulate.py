@@ -36,6 +36,7 @@ def test_recorded_rounds_are_distinct_and_end_at_the_horizon(horizon):
     assert rounds[-1] == horizon
 
 
+@pytest.mark.optimised
 def test_what_is_recorded_adds_up_and_does_not_change_the_play():
     fields = {"pulls": True, "probabilities": True, "info": ["gamma", "bonus"], "worst": ["gamma"]}
     full = jb.simulate(POLICY, ENV, 300, 5, record=jb.Record(range(1, 301), **fields))
