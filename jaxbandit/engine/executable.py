@@ -173,38 +173,49 @@ def _compile(programs: Sequence[Program], inputs: Inputs, target: Target) -> Exe
     carry, taken = in_lanes(usual.run.carry), in_lanes(usual.run.fields, STOPS_PER_CALL)
     rounds = jax.ShapeDtypeStruct((), np.int32), jax.ShapeDtypeStruct((STOPS_PER_CALL,), np.int32)
 
-    def compiled(program: Program) -> jax.stages.Compiled:
-        reached = []
-        if isinstance(program, ChunkedProgram):
-            reached = [in_lanes(rounds[0])]
-            is_needed = len(target.devices) > 1 and len(programs) > 1
-            program.across_devices = "runs" if is_needed else None
-        lowered = functools.partial(
-            lower, program.advance, (carry, taken, *reached), (inputs, carry), *rounds
-        )
-        return _tuned(lowered, target) if target.is_cpu else lowered().compile()
+    def lower_all() -> Iterator[tuple[str, Any]]:
+        yield "start", lower(usual.start, carry, (inputs,))
+        for program in programs:
+            reached = []
+            if isinstance(program, ChunkedProgram):
+                reached = [in_lanes(rounds[0])]
+                is_needed = len(target.devices) > 1 and len(programs) > 1
+                program.across_devices = "runs" if is_needed else None
+            results = carry, taken, *reached
+            yield "advance", lower(program.advance, results, (inputs, carry), *rounds)
 
-    with ThreadPoolExecutor(1) as beside:
-        start = beside.submit(lower(usual.start, carry, (inputs,)).compile)
-        advances = tuple(map(compiled, programs))
+    start, *advances = _side_by_side(lower_all, target)
     return Executable(
-        start.result(),
-        advances,
+        start,
+        tuple(advances),
         lambda tree: jax.device_put(tree, sharding(tree)),
         frozenset(usual.slow),
         CHUNK if isinstance(usual, ChunkedProgram) else 1,
     )
 
 
-def _tuned(lower: Callable[[], Any], target: Target) -> jax.stages.Compiled:
-    lowered = lower()
+def _side_by_side(
+    lower_all: Callable[[], Iterator[tuple[str, Any]]], target: Target
+) -> list[jax.stages.Compiled]:
+    """Compile each named function in another thread, while this one lowers the next."""
+
+    def compile_all(is_tuned: bool) -> list[jax.stages.Compiled]:
+        options = _CPU_OPTIONS | ({} if target.unrolls else _NO_UNROLLING) if is_tuned else None
+        with ThreadPoolExecutor(2) as threads:
+            jobs = []
+            for name, lowered in lower_all():
+                if is_tuned and target.single_kernel:
+                    single_kernel.mark(lowered.compiler_ir(), name)
+                jobs.append(threads.submit(lowered.compile, options))
+        return [job.result() for job in jobs]
+
+    if not target.is_cpu:
+        return compile_all(is_tuned=False)
     try:
-        if target.single_kernel:
-            single_kernel.mark(lowered.compiler_ir(), Program.advance.__name__)
-        return lowered.compile(_CPU_OPTIONS | ({} if target.unrolls else _NO_UNROLLING))
+        return compile_all(is_tuned=True)
     except jax.errors.JaxRuntimeError as error:
         # XLA does not promise to keep its options from one version to the next.
-        plain = lower().compile()
+        plain = compile_all(is_tuned=False)
         warnings.warn(
             f"JAX {jax.__version__} refused jaxbandit's CPU options, so this simulation will be "
             f"slower; its results are unaffected ({str(error).splitlines()[0]})",

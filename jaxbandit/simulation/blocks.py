@@ -1,6 +1,7 @@
 """Cutting instances and runs into blocks, each as wide as its device likes."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -190,8 +191,13 @@ class Group:
         return [side.in_lanes(members, layout.mixed) for side in (self.policy, self.environment)]
 
     def keys(self, block: Block, layout: Layout) -> tuple:
-        members, runs = _padded(block, layout)
-        return run_keys(self._seed, self._streams[members], self._runs.start + runs)
+        lanes = _padded(block, layout)
+        return tuple(word[lanes] for word in self._keys)
+
+    @functools.cached_property
+    def _keys(self) -> tuple:
+        """As [members, runs]: hashing a block's few costs as much as hashing thousands."""
+        return run_keys(self._seed, self._streams[:, None], np.array(self._runs)[None])
 
     def given_state(self, block: Block, layout: Layout) -> Any:
         lanes = list(zip(*_padded(block, layout), strict=True))

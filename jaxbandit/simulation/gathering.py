@@ -77,7 +77,8 @@ class Gatherer:
         replayed: int,
     ) -> None:
         def runs_first(values: Any) -> np.ndarray:
-            return np.moveaxis(np.asarray(values)[..., : len(block.runs)], -1, 0)
+            own = np.asarray(values)[..., : len(block.runs)]
+            return own.transpose(-1, *range(own.ndim - 1))
 
         self._replayed.append(replayed)
         places = group.indices[block.members], block.runs

@@ -24,14 +24,14 @@ POLICIES = [
 @pytest.fixture
 def is_one_kernel(monkeypatch):
     """For each program compiled from now on, whether all of `advance` is one marked call."""
-    seen, tuned = [], executable._tuned
+    seen, compile_all = [], executable._side_by_side
 
     def watched(*arguments):
-        compiled = tuned(*arguments)
-        seen.append(bool(re.search("to_apply=%advance.*xla_cpu_small_call", compiled.as_text())))
-        return compiled
+        start, advance = compile_all(*arguments)
+        seen.append(bool(re.search("to_apply=%advance.*xla_cpu_small_call", advance.as_text())))
+        return start, advance
 
-    monkeypatch.setattr(executable, "_tuned", watched)
+    monkeypatch.setattr(executable, "_side_by_side", watched)
     monkeypatch.setattr(executable, "_compiled", executable._compiled.__wrapped__)
     return seen
 
