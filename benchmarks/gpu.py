@@ -27,7 +27,7 @@ from benchmarks.workloads import EPSILON, FEATURES, SIGMA, Workload
 from benchmarks.yardsticks.own_policies import Thompson
 from jaxbandit.core import display
 from jaxbandit.engine import chunked
-from jaxbandit.engine.chunked import CHUNK
+from jaxbandit.engine.program import CHUNK
 from jaxbandit.simulation.blocks import Machine
 
 _RUNS, _HORIZON = 4096, 10**6

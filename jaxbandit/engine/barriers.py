@@ -45,6 +45,7 @@ def _allowances(graph: Graph) -> dict[Value, int]:
     """For the values that could end a kernel, how much work can be left to their readers."""
     kernels: dict[Value, set] = collections.defaultdict(set)
     limits: dict[Value, int] = {}
+    viewed: dict[Value, int] = collections.defaultdict(int)  # numbers read, over all its views
     for value in graph.outputs:
         kernels[value].add(None)
     for equation in reversed(graph.equations):
@@ -64,7 +65,8 @@ def _allowances(graph: Graph) -> dict[Value, int]:
             limit = _CHEAP
         for value in equation.inputs:
             kernels[value] |= readers
-            is_repeated = value.size < out.size and (is_elementwise(equation) or _is_view(equation))
+            viewed[value] += out.size * _is_view(equation)
+            is_repeated = value.size < max(viewed[value], out.size * is_elementwise(equation))
             if is_repeated or limit is not None:
                 limits[value] = min(limits.get(value, _LONGEST), _CHEAP if is_repeated else limit)  # type: ignore[type-var,assignment]
     return limits

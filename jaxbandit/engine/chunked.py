@@ -16,20 +16,18 @@ from jax import Array, lax
 
 from jaxbandit.core.pytree import rebuild
 from jaxbandit.engine import graph as graphs
-from jaxbandit.engine import rows
+from jaxbandit.engine import hoisting, rows
 from jaxbandit.engine.game import Carry, Inputs
 from jaxbandit.engine.graph import Value
 from jaxbandit.engine.operations import Lanes
-from jaxbandit.engine.program import Program
+from jaxbandit.engine.program import CHUNK, Program
 from jaxbandit.engine.rounds import Rounds
 from jaxbandit.engine.unrolling import unrolled
 
-# A recorded round ends its chunk, and the rest of that chunk is played in vain.
-CHUNK = 64
 # Larger arrays of the state stay whole.
 _MOST_ROWS = 128
 # Compile time grows faster than the round: docs/performance.md has the measurements.
-_MOST_EQUATIONS = 7000
+_MOST_EQUATIONS = 7500
 
 
 class ChunkedProgram(Program):
@@ -102,11 +100,14 @@ class _Player:
     def __init__(self, rounds: Rounds, taken: dict[Value, int]) -> None:
         each, self._rounds = rounds.stages.each, rounds
         state = each.inputs[len(each.inputs) - len(each.outputs) :]
+        flat, _ = graphs.trace(lambda *own: unrolled(each, own, taken), *graphs.like(each.inputs))
+        # The least step on shared numbers would be a kernel, and unrolling has laid bare more.
+        stages = hoisting.split(flat, flat.inputs[: len(rounds.once)], Value((), np.int32), cheap=0)
         # A kernel takes a limited number of arrays, so the shared numbers travel together.
-        self._once, unpack = _packed(rounds.once)
+        self._once, unpack = _packed(rounds.batcher.run(stages.once, rounds.once))
 
         def round(once: list, is_played: Array, ahead: list, state: list, overran: Array) -> list:
-            after, overruns = unrolled(each, [*unpack(once), *ahead, *state], taken)
+            *after, overruns = graphs.replay(stages.each, [*unpack(once), *ahead, *state])
             after = [lax.select(is_played, *pair) for pair in zip(after, state, strict=True)]
             return [*after, overran | (is_played & overruns)]
 

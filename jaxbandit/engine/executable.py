@@ -13,11 +13,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxbandit.engine import single_kernel
-from jaxbandit.engine.chunked import CHUNK, ChunkedProgram
+from jaxbandit.engine.chunked import ChunkedProgram
 from jaxbandit.engine.game import Carry, Game, Inputs
 from jaxbandit.engine.graph import like
 from jaxbandit.engine.one_run import OneRun, one_run
-from jaxbandit.engine.program import PlainProgram, Program
+from jaxbandit.engine.program import CHUNK, PlainProgram, Program
 from jaxbandit.engine.unrolling import has_solver
 
 STOPS_PER_CALL = 64

@@ -16,8 +16,8 @@ class Stages(NamedTuple):
     each: Graph  # from (the results of both, the state), to the next state
 
 
-def split(round: Graph, fixed: Sequence[Value], clock: Value) -> Stages:
-    """The other inputs of `round` are its state."""
+def split(round: Graph, fixed: Sequence[Value], clock: Value, cheap: int = _CHEAP) -> Stages:
+    """The other inputs of `round` are its state. Up to `cheap` steps are left to their reader."""
     state = [value for value in round.inputs if value is not clock and value not in fixed]
     level = dict.fromkeys(fixed, _ONCE) | {clock: _AHEAD} | dict.fromkeys(state, _EACH)
     # For a value that is a few cheap steps from one other: that one, and the count of steps.
@@ -27,11 +27,11 @@ def split(round: Graph, fixed: Sequence[Value], clock: Value) -> Stages:
         level.update(dict.fromkeys(equation.outputs, _EACH if equation.has_effects else own))
         varying = {value for value in equation.inputs if level.get(value, _NEVER) > _NEVER}
         cost = 0 if equation.name in VIEWS else ELEMENTWISE_COSTS.get(equation.name, _CHEAP + 1)
-        if len(varying) == 1 and cost <= 1:
+        if len(varying) == 1 and cost <= min(cheap, 1):
             (value,) = varying
             origin, steps = origins.get(value, (value, 0))
             origins[equation.outputs[0]] = (
-                (origin, steps + cost) if steps + cost <= _CHEAP else (value, cost)
+                (origin, steps + cost) if steps + cost <= cheap else (value, cost)
             )
 
     handed: dict[int, dict[Value, None]] = {_ONCE: {}, _AHEAD: {}}

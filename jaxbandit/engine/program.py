@@ -17,9 +17,11 @@ from jaxbandit.engine.one_run import OneRun
 from jaxbandit.engine.operations import Lanes
 from jaxbandit.engine.rounds import Rounds
 
-# The bytes that a block computes ahead: part of a CPU's cache, or enough to fill a GPU.
-_CPU_BYTES_AHEAD, _GPU_BYTES_AHEAD = 3 * 2**15, 2**27
-_LONGEST_CHUNK = 256
+# The rounds that a GPU computes ahead. A recorded round ends its chunk, and the rest of that chunk
+# is played in vain.
+CHUNK = 64
+# A CPU computes ahead what fits in part of its cache.
+_CPU_BYTES_AHEAD, _LONGEST_CPU_CHUNK = 3 * 2**15, 256
 
 
 class Program:
@@ -60,9 +62,8 @@ class Program:
     ) -> tuple[Carry, dict[str, Array]]:
         run, (batcher, fixed) = self.run, self._enter(inputs)
         rounds = Rounds(run, batcher, fixed, jax.tree.leaves(carry), self._own_leaves(carry))
-        ahead = max(rounds.bytes_ahead, 1)
-        budget = _CPU_BYTES_AHEAD if self._is_cpu else _GPU_BYTES_AHEAD
-        chunk = int(np.clip(budget // ahead, 1, _LONGEST_CHUNK))
+        fitting = _CPU_BYTES_AHEAD // max(rounds.bytes_ahead, 1)
+        chunk = int(np.clip(fitting, 1, _LONGEST_CPU_CHUNK)) if self._is_cpu else CHUNK
 
         def play_chunk(stop: Array, position: tuple) -> tuple:
             state, done, used, prepared = position

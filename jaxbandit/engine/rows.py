@@ -19,6 +19,8 @@ from jaxbandit.engine.graph import Equation, Graph, Value
 from jaxbandit.engine.operations import REDUCTIONS, is_elementwise
 
 _LARGEST = 128
+# XLA gives a kernel at most 96 arrays, its results among them.
+_MOST_OPERANDS = 64
 
 
 class TooLargeError(Exception):
@@ -57,6 +59,7 @@ class _Writer:
         self.equations: list[Equation] = []
         self._room = most_equations
         self._seen: dict[Any, Any] = {}
+        self._joined: dict[tuple, Value] = {}  # later kernels read such rows from the one array
         self._computed: set[int] = set()  # arrays that came whole from work on a large one
 
     def run(self, graph: Graph, arguments: Sequence) -> list:
@@ -64,7 +67,8 @@ class _Writer:
 
     def apart(self, array: Any) -> np.ndarray:
         if isinstance(array, np.ndarray):
-            return array
+            joined = self._joined.get(tuple(array.flat))
+            return array if joined is None else self.apart(joined).reshape(array.shape)
         if not array.shape:
             return _cells([array], ())
         if array not in self._seen:
@@ -99,12 +103,16 @@ class _Writer:
             joined = lax.concatenate([number[None] for number in numbers], 0)
             return lax.optimization_barrier(joined.reshape(array.shape))
 
-        return self._paste(join, *cells)[0]
+        (joined,) = self._paste(join, *cells)
+        if array.size > _MOST_OPERANDS:
+            self._joined[tuple(cells)] = joined
+        return joined
 
     def _rule(self, equation: Equation, arguments: list) -> Sequence:
         name, values = equation.name, equation.inputs + equation.outputs
         if name == "optimization_barrier":
-            return arguments
+            # Rows fuse without computing a value twice, so only a cut across many is kept.
+            return arguments if len(arguments) == 1 else self._barrier(arguments)
         arrays = [each for each in arguments if each.shape]
         goes_on = (
             is_elementwise(equation) and arrays and all(id(x) in self._computed for x in arrays)
@@ -133,6 +141,12 @@ class _Writer:
         if function := indexing.by_selecting(equation):
             return self.run(graphs.trace(function, *graphs.like(equation.inputs))[0], arguments)
         return self._emit(equation, tuple(map(self.whole, arguments)))
+
+    def _barrier(self, arrays: list) -> list:
+        parts = [np.asarray(each, object) for each in arrays]  # a whole array is one cell
+        cells = (cell for part in parts for cell in part.flat)
+        kept = iter(self._paste(lambda *own: lax.optimization_barrier(own), *cells))
+        return [_cells([next(kept) for _ in part.flat], part.shape)[()] for part in parts]
 
     def _reduce(self, equation: Equation, cells: np.ndarray) -> np.ndarray:
         (out,), axes = equation.outputs, equation.params["axes"]

@@ -13,6 +13,10 @@ from jax import Array, lax
 
 from jaxbandit.engine.graph import Equation, Graph, Value, bind, evaluate
 
+# A solver's step of more operations than this ends its kernel. XLA would otherwise take minutes to
+# fuse the steps, and then compute the last in many kernels.
+_WORTH_A_KERNEL = 500
+
 
 def unrolled(graph: Graph, arguments: Sequence, taken: Mapping[Value, int]) -> tuple[list, Array]:
     """Replay the graph. Returns its results, and whether they are wrong for want of steps.
@@ -39,6 +43,8 @@ def unrolled(graph: Graph, arguments: Sequence, taken: Mapping[Value, int]) -> t
                 (is_far,) = run(test, constants + carry)
                 moved = run(step, constants + carry, is_far)
                 carry = [lax.select(is_far, *pair) for pair in zip(moved, carry, strict=True)]
+                if _work(step) > _WORTH_A_KERNEL:
+                    carry = list(lax.optimization_barrier(carry))
             overruns.append(is_kept & run(test, constants + carry)[0])
             return carry
         return bind(equation, arguments)
@@ -49,6 +55,10 @@ def unrolled(graph: Graph, arguments: Sequence, taken: Mapping[Value, int]) -> t
 
 def has_solver(graph: Graph) -> bool:
     return any(map(_is_solver, graph.walk()))
+
+
+def _work(body: Graph) -> int:
+    return sum(value.size for equation in body.equations for value in equation.outputs)
 
 
 def _is_solver(equation: Equation) -> bool:

@@ -46,8 +46,8 @@ def solve_hybrid(
 @jax.custom_jvp
 @jax.jit
 def _solve(gaps: Array, regularisers: Regularisers, start: tuple[Array, Array]) -> HybridSolution:
-    # A step leaves a relative error below the square of its size.
-    small_step = 4e-3 if gaps.dtype == jnp.float32 else 3e-7
+    # A step leaves a relative error below half the sum of the squares of its two parts.
+    tolerance = 3e-5 if gaps.dtype == jnp.float32 else 1.8e-13
     curve = _Curve.of(regularisers)
     gaps = gaps * curve.scale
 
@@ -62,13 +62,14 @@ def _solve(gaps: Array, regularisers: Regularisers, start: tuple[Array, Array]) 
         shift = jnp.log(mass) * mass / (weights * sensitivity).sum()
         shift = jnp.where(offset + shift > 1, shift, 1 - offset)
         follow = shift * sensitivity * (1 / _LN2)
-        return moved - follow, offset + shift, (jnp.abs(moved - log2_q) + jnp.abs(follow)).max()
+        is_moving = (moved - log2_q) ** 2 + follow**2 > tolerance
+        return moved - follow, offset + shift, jnp.where(is_moving, 1.0, 0.0).sum()
 
-    log2_q, offset, last_step = iterate(
-        newton, lambda at: at[2] > small_step, (*start, jnp.ones(())), most=100, usually=2
+    log2_q, offset, moving = iterate(
+        newton, lambda at: at[2] > 0, (*start, jnp.ones(())), most=100, usually=3
     )
     weights = exp2(log2_q)
-    q = weights * jnp.where(last_step > small_step, jnp.nan, 1 / weights.sum())
+    q = weights * jnp.where(moving > 0, jnp.nan, 1 / weights.sum())
     return HybridSolution(q, log2_q, offset)
 
 

@@ -86,13 +86,13 @@ def _log2_by_polynomial(x: Array) -> Array:
 
 
 def _exp2_by_polynomial(x: Array) -> Array:
-    x = jnp.where(x < -127, -127, jnp.where(x > 128, 128, x))
-    # Adding 1.5 * 2^23 rounds x and leaves it in the low bits, with the exponent's bias of 127.
-    shift = np.float32(1.5 * 2**23 + 127)
-    bits = lax.bitcast_convert_type(x + shift, jnp.int32)
-    fraction = x - (bits - shift.view(np.int32)).astype(x.dtype)
-    whole = lax.bitcast_convert_type(bits << 23, x.dtype)
-    return whole * (1 + fraction * _evaluate(_exp_coefficients(), fraction))
+    x = jnp.where(x > 128, 128, x)
+    x = jnp.where(x < -127, -127, x)
+    whole = lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)
+    # Adding 1.5 * 2^23 leaves a whole number in the low bits, here with the exponent's bias of 127.
+    bits = lax.bitcast_convert_type(whole + np.float32(1.5 * 2**23 + 127), jnp.int32)
+    scale, fraction = lax.bitcast_convert_type(bits << 23, x.dtype), x - whole
+    return scale * (1 + fraction * _evaluate(_exp_coefficients(), fraction))
 
 
 _log2.defjvps(lambda tangent, _, x: tangent / (_LN2 * jnp.where(x == 0, jnp.inf, x)))

@@ -24,6 +24,7 @@ class _Expansion(NamedTuple):
 
     offset: Array
     weights: Array
+    inverses: Array  # of gaps + offset
     total: Array
     first: Array
     second: Array
@@ -47,9 +48,10 @@ def _solve(gaps: Array, order: Array, guess: Array) -> TsallisSolution:
 
     def expand(offset: Array) -> _Expansion:
         weights = power(gaps + offset, -order)
-        inverse = 1 / (gaps + offset)
-        slopes = weights * inverse
-        return _Expansion(offset, weights, weights.sum(), slopes.sum(), (slopes * inverse).sum())
+        inverses = 1 / (gaps + offset)
+        slopes = weights * inverses
+        sums = weights.sum(), slopes.sum(), (slopes * inverses).sum()
+        return _Expansion(offset, weights, inverses, *sums)
 
     def is_far(at: _Expansion) -> Array:
         return jnp.abs(at.total - 1) > reach * at.first * at.offset
@@ -65,7 +67,7 @@ def _solve(gaps: Array, order: Array, guess: Array) -> TsallisSolution:
     excess, slope = at.total - 1, order * at.first
     root = jnp.sqrt(slope**2 - 2 * order * (order + 1) * at.second * excess)
     step = jnp.where(is_far(at), jnp.nan, 2 * excess / (slope + root))
-    change = step / (gaps + at.offset)
+    change = step * at.inverses
     q = at.weights * (1 - order * change * (1 - (order + 1) / 2 * change))
     return TsallisSolution(q, at.offset + step)
 

@@ -126,9 +126,8 @@ class LinearHTSPM(SPMFramework, RenewsDefaults):
         self, plan: Plan, p: Array, arm: Array, loss: Array
     ) -> tuple[Array, Array]:
         vectors = whiten(centre(self._geometry.vectors, p), p)
-        scale = power(plan.threshold, 1 - self.epsilon)
-        estimate = products_with(vectors, arm) * loss
-        return estimate, scale * absolute_moments(vectors, p, self.epsilon)
+        moments = absolute_moments(vectors, p, self.epsilon)
+        return products_with(vectors, arm) * loss, power(plan.threshold, 1 - self.epsilon) * moments
 
     def _z_and_w(self, view: Round) -> tuple[Array, Array]:
         epsilon, dimension = self.epsilon, self._geometry.dimension

@@ -11,12 +11,12 @@ import numpy as np
 
 from jaxbandit.core import host, memory
 from jaxbandit.core.pytree import named_leaves, rebuild
-from jaxbandit.engine.chunked import CHUNK
 from jaxbandit.engine.executable import STOPS_PER_CALL, Executable, Target, compile_game, trace_game
 from jaxbandit.engine.game import Game, Inputs, run_keys
 from jaxbandit.engine.graph import is_key
 from jaxbandit.engine.methods import KEY, trace_environment, trace_policy
 from jaxbandit.engine.one_run import size_in_bytes
+from jaxbandit.engine.program import CHUNK
 from jaxbandit.engine.widths import FEWEST_IN_VECTORS, Lane
 from jaxbandit.simulation.instances import Instance
 from jaxbandit.simulation.numbers import Side

@@ -11,7 +11,7 @@ import pytest
 
 import jaxbandit as jb
 from jaxbandit.analysis.catalogue import algorithm_table, build_policy, parameters_of
-from jaxbandit.engine import chunked, graph, rows
+from jaxbandit.engine import chunked, graph, rows, unrolling
 from jaxbandit.engine.expansions import expand
 from jaxbandit.engine.game import Inputs
 from jaxbandit.numerics.iteration import iterate
@@ -52,6 +52,22 @@ def in_rows(function, given, flags):
 @pytest.mark.parametrize("name", ["writes", "reads", "shapes", "reductions", "products"])
 def test_rows_equal_vmap(name):
     batching.assert_equals_vmap(getattr(batching, name), in_rows, [(True,) * 4])
+
+
+def test_rows_are_read_back_from_a_large_array_and_through_a_barrier():
+    def function(x):
+        table = x[:, None] * x[None] + x[:, None]
+        ordered, table = jnp.sort(table), table[2:4].sum(0)
+        return jax.lax.optimization_barrier((ordered[0] - table, x[0], ordered))
+
+    x = np.random.default_rng(0).normal(size=9).astype(np.float32)
+    traced, _ = graph.trace(function, x)
+    blanks = [graph.Value(each.shape, each.dtype) for each in traced.outputs]
+    split = rows.in_rows(traced._replace(inputs=(*traced.inputs, *blanks)), [False] * 3, 10**5)
+    results = jax.jit(lambda x: graph.replay(split, [x, None, None, None]))(x)
+    for result, expected in zip(results, jax.jit(function)(x), strict=True):
+        np.testing.assert_allclose(result, expected, 1e-5, 1e-6)
+    assert [each for each in split.equations if each.name == "slice" and each.inputs[0].size == 81]
 
 
 class Follower(jb.Policy):
@@ -112,7 +128,8 @@ class Halving(Cycle):
         return (round + 1, totals, steps), {"steps": steps}
 
 
-def test_a_chunk_whose_solver_ran_short_is_replayed(on_gpu):
+def test_a_chunk_whose_solver_ran_short_is_replayed(on_gpu, monkeypatch):
+    monkeypatch.setattr(unrolling, "_WORTH_A_KERNEL", 0)
     record = jb.Record([10, 99, 100, 101, 250, 400], info="steps")
     gpu, cpu = (play(Halving(), ENV, 400, 16, record=record) for play in (on_gpu, jb.simulate))
     assert gpu.provenance["replayed_chunks"] == 2

@@ -40,7 +40,9 @@ def direct_products(x, p):
     return centred @ np.linalg.solve((centred.T * p) @ centred, centred.T)
 
 
-@pytest.mark.parametrize(("num_arms", "dimension"), [(2, 1), (9, 4), (40, 3), (150, 19), (470, 3)])
+@pytest.mark.parametrize(
+    ("num_arms", "dimension"), [(2, 1), (9, 4), (20, 2), (25, 1), (40, 3), (150, 19), (470, 3)]
+)
 def test_whitening_gives_the_products_with_the_inverse_covariance(num_arms, dimension, float64):
     random = np.random.default_rng(dimension)
     x, p = random.normal(size=(num_arms, dimension)), random.dirichlet(np.ones(num_arms), 3)
