@@ -15,9 +15,9 @@ import re
 import sys
 from collections.abc import Iterator
 from typing import Any
-from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxbandit as jb
@@ -26,9 +26,10 @@ from benchmarks.timing import median_seconds, timed
 from benchmarks.workloads import EPSILON, FEATURES, SIGMA, Workload
 from benchmarks.yardsticks.own_policies import Thompson
 from jaxbandit.core import display
-from jaxbandit.engine import chunked
+from jaxbandit.engine import graph
+from jaxbandit.engine.expansions import expand
 from jaxbandit.engine.program import CHUNK
-from jaxbandit.simulation.blocks import Machine
+from jaxbandit.engine.unrolling import unrolled
 
 _RUNS, _HORIZON = 4096, 10**6
 # The published figures of an H100 SXM with 80 GB.
@@ -120,31 +121,44 @@ def _in_a_round(program: str) -> tuple[int, int]:
     )
 
 
-def replays(names: list[str], horizon: int = 128 * CHUNK) -> Iterator[dict]:
-    """The GPU's program on the CPU. All the runs are one block, so any one of them can force it."""
-    machine = Machine((jax.devices("cpu")[0],), threads=1, is_cpu=False)
+class _CountsOverruns(jb.Policy):
+    """Plays as `inner`, and counts the rounds whose solver needs more steps than a GPU gives it."""
+
+    inner: jb.Policy
+
+    def init(self) -> Any:
+        return self.inner.init(), jnp.int32(0)
+
+    def probabilities(self, state: Any) -> jax.Array:
+        return self.inner.probabilities(state[0])
+
+    def update(self, state: Any, arm: jax.Array, loss: jax.Array) -> Any:
+        def step(policy: jb.Policy, *arguments: Any) -> Any:
+            return policy.update(*arguments)[0]
+
+        arguments = self.inner, state[0], arm, loss
+        leaves, traced = jax.tree.leaves(arguments), graph.trace(step, *arguments)[0]
+        expanded, _ = graph.trace(lambda *own: expand(traced, own, "cpu"), *leaves)
+        count = state[1] + unrolled(expanded, leaves, {})[1].astype(jnp.int32)
+        return (step(*arguments), count), {"overruns": count}
+
+
+def replays(names: list[str], chunks: int = 512) -> Iterator[dict]:
+    """A chunk is replayed if any run overran in it. A CPU finds those sooner by its own program."""
+    record = jb.Record(range(CHUNK, (chunks + 2) * CHUNK, CHUNK), info="overruns")
     for constants in ("paper", "practical"):
         for name, workload in _workloads(practical=constants == "practical").items():
-            if name not in names or name not in ("BonusINF", "LinearHTSPM"):
-                continue
-            with (
-                mock.patch.object(Machine, "of", return_value=machine),
-                # Rows take the same steps, and a CPU is slow to compile and to play them.
-                mock.patch.object(chunked, "_MOST_EQUATIONS", 0),
-            ):
-                first, total = (
-                    workload.simulate(rounds, record=jb.Record(points=1)).provenance[
-                        "replayed_chunks"
-                    ]
-                    for rounds in (CHUNK, horizon + CHUNK)
-                )
-            yield {
-                "policy": name,
-                "constants": constants,
-                "first": first,
-                "later": total - first,
-                "of": horizon // CHUNK,
-            }
+            if name in names and name in ("BonusINF", "LinearHTSPM"):
+                counting = workload._replace(policy=_CountsOverruns(workload.policy))
+                totals = counting.simulate((chunks + 1) * CHUNK, record=record).recorded["overruns"]
+                first, *later = np.diff(totals.sum(0), prepend=0) > 0
+                yield {
+                    "policy": name,
+                    "constants": constants,
+                    "first": int(first),
+                    "later": int(sum(later)),
+                    "of": chunks,
+                }
 
 
 def main() -> int:

@@ -6,12 +6,14 @@ optimization barrier makes it a kernel of its own.
 """
 
 import collections
+import functools
 from collections.abc import Sequence
 
+import jax
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from jaxbandit.engine.graph import Equation, Graph, Value, bind, evaluate
+from jaxbandit.engine.graph import Equation, Graph, Value, bind, evaluate, is_key
 from jaxbandit.engine.operations import ELEMENTWISE_COSTS, REDUCTIONS, VIEWS, is_elementwise
 
 # In vector instructions: what is cheaper to compute again than to store, what a reduction can take
@@ -20,17 +22,36 @@ _CHEAP, _REDUCIBLE, _LONGEST = 2, 10, 26
 _WORTH_A_KERNEL = 10
 # A kernel that reads through one of these is not vectorised, or copies the table.
 _OBSTACLES = frozenset({"concatenate", "dynamic_slice", "dynamic_update_slice", "gather", "pad"})
+# Their LLVM makes a select in place a masked store, which is many times slower on AMD's Zen 3.
+_MASKS_STORES = jax.__version_info__ < (0, 12)
 
 
-def with_barriers(graph: Graph, arguments: Sequence) -> list:
-    """Replay the graph, with barriers."""
-    cuts = _cuts(graph)
+def with_barriers(graph: Graph, arguments: Sequence, zero: Array) -> list:
+    """Replay the graph, with barriers. `zero` is an integer that the compiler cannot know."""
+    cuts, run = _cuts(graph), functools.partial(with_barriers, zero=zero)
+    stored = {*cuts, *graph.outputs, *_barriered(graph)}
 
     def rule(equation: Equation, arguments: list) -> Sequence:
-        results = zip(equation.outputs, bind(equation, arguments, with_barriers), strict=True)
-        return [lax.optimization_barrier(new) if old in cuts else new for old, new in results]
+        results = bind(equation, arguments, run)
+        if _MASKS_STORES and equation.name == "select_n" and equation.outputs[0] in stored:
+            results = [_unmasked(results[0], zero)]
+        pairs = zip(equation.outputs, results, strict=True)
+        return [lax.optimization_barrier(new) if old in cuts else new for old, new in pairs]
 
     return evaluate(graph, arguments, rule)
+
+
+def _unmasked(values: Array, zero: Array) -> Array:
+    """The same values, by a step that hides the select from the store."""
+    if not values.shape or is_key(values) or values.dtype.kind not in "fiu":
+        return values
+    words = np.dtype(f"i{values.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(values, words) ^ zero.astype(words)
+    return lax.bitcast_convert_type(bits, values.dtype)
+
+
+def _barriered(graph: Graph) -> set[Value]:
+    return {e.inputs[0] for e in graph.equations if e.name == "optimization_barrier"}
 
 
 def _is_view(equation: Equation) -> bool:
@@ -96,8 +117,9 @@ def _cuts(graph: Graph) -> set[Value]:
             chain = ELEMENTWISE_COSTS.get(equation.name, 0) + (0 if out in limits else after[out])
             for value in equation.inputs:
                 after[value] = max(after[value], chain)
-    barriered = {e.inputs[0] for e in graph.equations if e.name == "optimization_barrier"}
+    uses = collections.Counter(v for e in graph.equations if is_elementwise(e) for v in e.inputs)
     cuts: set[Value] = set()
+    gathered: set[Value] = set()  # whose kernel would read through a gather
     # What a kernel would have to compute to get each value, with the costs.
     work: dict[Value, dict[Value, int]] = {}
     for equation in graph.equations:
@@ -118,8 +140,14 @@ def _cuts(graph: Graph) -> set[Value]:
             and not _is_view(equation)
             and _exclusive(own, readers) > max(_LONGEST, cost - _WORTH_A_KERNEL)
         )
-        if is_long or cost > limits.get(out, cost):
+        gathers = equation.name == "gather" or not gathered.isdisjoint(equation.inputs)
+        # LLVM does not interleave the turns of a loop that gathers, so it ends where work fans out.
+        is_slow = gathers and cost and uses[out] > 1 and after[out] > _LONGEST
+        if is_long or is_slow or cost > limits.get(out, cost):
             cuts.add(out)
-        elif cost:
+            continue
+        if cost:
             work[out] = own
-    return {value for value in cuts - barriered if readers[value]}
+        if gathers:
+            gathered.add(out)
+    return {value for value in cuts - _barriered(graph) if readers[value]}

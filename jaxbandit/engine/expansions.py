@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbandit.engine.graph import Equation, Graph, bind, evaluate, is_key
+from jaxbandit.engine.graph import Equation, Graph, bind, evaluate, is_key, like, trace
+from jaxbandit.engine.normal import erf_inv
 from jaxbandit.numerics.randomness import threefry
 
 _LONGEST_WRITTEN_OUT = 32
@@ -30,6 +31,8 @@ def expand(graph: Graph, arguments: Sequence, platform: str) -> list:
         if equation.name == "cond" and (platforms := equation.params.get("platforms")):
             fits = (each is None or platform in each for each in platforms)
             return run(next(itertools.compress(equation.bodies, fits)), arguments[1:])
+        if equation.name == "erf_inv" and equation.outputs[0].dtype == np.float32:
+            return run(trace(erf_inv, *like(equation.inputs))[0], arguments)
         if equation.name == "scan" and equation.bodies:
             return _scan(equation, arguments, run)
         if equation.name in _RULES and all(value.size for value in equation.inputs):

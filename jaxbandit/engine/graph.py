@@ -237,14 +237,17 @@ class _Builder:
         if not source.effects and self._seen.setdefault(identity, outputs) is not outputs:
             return self._seen[identity]
         bodies: Sequence[Graph] = ()
+        scope = str(source.source_info.name_stack) if name in ("while", "cond") else ""
         if name == "while" and "body_jaxpr" in params:
             own = [Value(value.shape, value.dtype) for value in inputs]
             tested, carry = params["cond_nconsts"], own[len(own) - len(outputs) :]
             test = _body(params["cond_jaxpr"], own, own[:tested] + carry)
             bodies = test, _body(params["body_jaxpr"], own, own[tested:])
-            hint = re.search(r"usually_(\d+)\W*$", str(source.source_info.name_stack))
+            hint = re.search(r"usually_(\d+)\W*$", scope)
             params = {"usually": hint and int(hint[1])}
         elif name == "cond" and "branches" in params:
+            if scope.endswith("outside_the_engine"):
+                return self.inline(params["branches"][-1], inputs[1:])
             bodies = [flatten(branch) for branch in params["branches"]]
             params = {"platforms": params.get("branches_platforms")}
         elif name == "scan" and "jaxpr" in params:

@@ -46,7 +46,7 @@ class Program:
         if not self._is_cpu:
             return self._advance(inputs, carry, done, stops)
         graph, result = graphs.trace(self._advance, inputs, carry, done, stops)
-        leaves = with_barriers(graph, jax.tree.leaves((inputs, carry, done, stops)))
+        leaves = with_barriers(graph, jax.tree.leaves((inputs, carry, done, stops)), done >> 31)
         return rebuild(result, leaves)
 
     def _enter(self, inputs: Inputs) -> tuple[Batcher, list[Lanes]]:

@@ -17,11 +17,9 @@ from jaxbandit.numerics.powers import power
 from jaxbandit.numerics.whitening import squared_norms
 
 _ARMS_AT_ONCE = 64
-# If one array has more numbers than this, XLA shares a jitted step's kernels among CPU threads, and
-# waking those takes longer than the step.
-_SMALL_ARRAY = 128
-# With more arms, the pieces would be many and the step long anyway.
-_ARMS_IN_PIECES = 25
+# Here the pairs would be a jitted step's one array of over 512 bytes. XLA would then share the
+# step's kernels among CPU threads, and waking those takes longer than the step.
+_TILED_IN_A_STEP = range(16, 29)
 _LONGEST_SIDE = 64
 # Tiles on the diagonal are computed whole, so fewer would waste much of the symmetry.
 _FEWEST_SIDES = 4
@@ -45,28 +43,20 @@ absolute_moments.defjvp(lambda primals, tangents: jax.jvp(_over_pairs, primals, 
 def _over_pairs(vectors: Array, weights: Array, order: Numeric) -> Array:
     if len(weights) > _ARMS_AT_ONCE:
         return _by_tiles(vectors, weights, order)
-    whole = functools.partial(_by_distances, at_once=len(weights))
-    if vectors.size > _SMALL_ARRAY or len(weights) > _ARMS_IN_PIECES:
-        return whole(vectors, weights, order)
-    in_pieces = functools.partial(_by_distances, at_once=_SMALL_ARRAY // len(weights))
-    return lax.platform_dependent(vectors, weights, order, cpu=in_pieces, default=whole)
+    if len(weights) not in _TILED_IN_A_STEP:
+        return _at_once(vectors, weights, order)
+    # The engine reads this name, and takes the default on every device.
+    with jax.named_scope("outside_the_engine"):
+        return lax.platform_dependent(vectors, weights, order, cpu=_by_tiles, default=_at_once)
 
 
-def _by_distances(vectors: Array, weights: Array, order: Numeric, at_once: int) -> Array:
-    """With the arms on a circle, the pairs of `at_once` distances at a time."""
-    num_arms = len(weights)
-    arms, terms = np.arange(num_arms), []
-    for least in range(0, num_arms // 2 + 1, at_once):
-        steps = [n for n in arms if least <= min(n, num_arms - n) < least + at_once]
-        partners = np.add.outer(steps, arms) % num_arms
-        codes = np.minimum(arms, partners) * num_arms + np.maximum(arms, partners)
-        pairs, places = np.unique(codes, return_inverse=True)
-        sizes = _size(_at(vectors, pairs // num_arms) * _at(vectors, pairs % num_arms))
-        # A loop that gathers is not unrolled, and so would wait out each logarithm.
-        powers = power(lax.optimization_barrier(sizes), order)
-        # Written out, because XLA does not vectorise a reduction that gathers its terms.
-        rows = zip(places.reshape(codes.shape), partners, strict=True)
-        terms += [_at(powers, own) * _at(weights, others) for own, others in rows]
+def _at_once(vectors: Array, weights: Array, order: Numeric) -> Array:
+    first, second = np.triu_indices(len(weights))
+    places = np.empty((len(weights),) * 2, int)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    powers = _powers(_at(vectors, first) * _at(vectors, second), order)
+    # Written out, because XLA does not vectorise a reduction that gathers its terms.
+    terms = (_at(powers, row) * weight for row, weight in zip(places, weights, strict=True))
     return functools.reduce(operator.add, terms)
 
 
@@ -83,7 +73,7 @@ def _by_tiles(vectors: Array, weights: Array, order: Numeric) -> Array:
     def add_tile(sums: Array, sides: tuple[Numeric, Numeric]) -> tuple[Array, None]:
         rows, columns = sides
         pairs = zip(vectors[rows], vectors[columns], strict=True)
-        powers = power(_size(row[:, None] * column[None] for row, column in pairs), order)
+        powers = _powers((row[:, None] * column[None] for row, column in pairs), order)
         row_sums = sums[rows] + (powers * weights[columns][None]).sum(1)
         column_sums = sums[columns] + (powers * weights[rows][:, None]).sum(0)
         # On the diagonal the second write replaces the first, so the tile counts once.
@@ -95,9 +85,8 @@ def _by_tiles(vectors: Array, weights: Array, order: Numeric) -> Array:
     return sums.ravel()[:num_arms]
 
 
-def _size(terms: Iterable[Array]) -> Array:
-    """The absolute value of their sum."""
-    return jnp.abs(functools.reduce(operator.add, terms))
+def _powers(terms: Iterable[Array], order: Numeric) -> Array:
+    return power(jnp.abs(functools.reduce(operator.add, terms)), order)
 
 
 @jax.jit

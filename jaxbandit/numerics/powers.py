@@ -7,15 +7,14 @@ A GPU has instructions for them.
 
 import functools
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.polynomial import Chebyshev, Polynomial
 
 from jaxbandit.core.pytree import Numeric
+from jaxbandit.numerics.polynomials import evaluate, fit
 
 _LN2 = math.log(2)
 # log2((1 + s)/(1 - s)) / s as a polynomial in s^2.
@@ -32,8 +31,8 @@ def power_near_one(change: Array, exponent: Numeric) -> Array:
     exponent = jnp.asarray(exponent, change.dtype)
     if change.dtype != jnp.float32:
         return jnp.expm1(exponent * jnp.log1p(change))
-    logarithm = exponent * change * _evaluate(_log_coefficients(), change)
-    return logarithm * _evaluate(_exp_coefficients(), logarithm)
+    logarithm = exponent * change * evaluate(_log_coefficients(), change)
+    return logarithm * evaluate(_exp_coefficients(), logarithm)
 
 
 def log2(x: Numeric) -> Array:
@@ -77,10 +76,10 @@ def _log2_by_polynomial(x: Array) -> Array:
     mantissa = lax.bitcast_convert_type(bits - (exponent << digits), x.dtype)
     if x.dtype == jnp.float32:
         small = mantissa - 1
-        series = _evaluate(_log_coefficients(), small)
+        series = evaluate(_log_coefficients(), small)
     else:
         small = (mantissa - 1) / (mantissa + 1)
-        series = _evaluate(_ARCTANH_COEFFICIENTS, small * small)
+        series = evaluate(_ARCTANH_COEFFICIENTS, small * small)
     # The bits of NaN and infinity read as a large number; 0 * x restores the NaN.
     return (exponent.astype(jnp.int32).astype(x.dtype) + 0 * x) + small * series
 
@@ -92,34 +91,20 @@ def _exp2_by_polynomial(x: Array) -> Array:
     # Adding 1.5 * 2^23 leaves a whole number in the low bits, here with the exponent's bias of 127.
     bits = lax.bitcast_convert_type(whole + np.float32(1.5 * 2**23 + 127), jnp.int32)
     scale, fraction = lax.bitcast_convert_type(bits << 23, x.dtype), x - whole
-    return scale * (1 + fraction * _evaluate(_exp_coefficients(), fraction))
+    return scale * (1 + fraction * evaluate(_exp_coefficients(), fraction))
 
 
 _log2.defjvps(lambda tangent, _, x: tangent / (_LN2 * jnp.where(x == 0, jnp.inf, x)))
 _exp2.defjvps(lambda tangent, result, _: tangent * _LN2 * result)
 
 
-def _evaluate(coefficients: tuple[float, ...], x: Array) -> Array:
-    """Estrin's scheme: its chain of dependent operations is shorter than Horner's."""
-    terms: list[Numeric] = list(coefficients)
-    while len(terms) > 1:
-        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
-        terms, x = pairs + terms[2 * len(pairs) :], x * x
-    return terms[0]
-
-
 @functools.cache
 def _log_coefficients() -> tuple[float, ...]:
     """log2(1 + f) / f as a polynomial in f."""
-    return _fit(lambda f: np.log1p(f) / (_LN2 * f), 8, 0.5**0.5 - 1, 2**0.5 - 1)
+    return fit(lambda f: np.log1p(f) / (_LN2 * f), 8, 0.5**0.5 - 1, 2**0.5 - 1)
 
 
 @functools.cache
 def _exp_coefficients() -> tuple[float, ...]:
     """(2^f - 1) / f as a polynomial in f."""
-    return _fit(lambda f: np.expm1(_LN2 * f) / f, 5, -0.5, 0.5)
-
-
-def _fit(function: Callable, degree: int, low: float, high: float) -> tuple[float, ...]:
-    fitted = Chebyshev.interpolate(function, degree, (low, high))
-    return tuple(map(float, fitted.convert(kind=Polynomial).coef))
+    return fit(lambda f: np.expm1(_LN2 * f) / f, 5, -0.5, 0.5)

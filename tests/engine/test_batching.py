@@ -4,12 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from jax import lax
 
 from jaxbandit.engine import expansions, graph, lanes, operations
 from jaxbandit.engine.barriers import with_barriers
 from jaxbandit.engine.expansions import expand
 from jaxbandit.engine.operations import Lanes
+from jaxbandit.numerics.pairwise import absolute_moments
 
 pytestmark = pytest.mark.optimised(False)
 
@@ -180,7 +182,7 @@ def in_lanes(function, given, flags):
         assert [each.is_batched for each in results] == graph.depends(expanded, flags)
         return list(map(batcher.full, results))
 
-    return with_barriers(graph.trace(batched, *given)[0], given), batcher.slow
+    return with_barriers(graph.trace(batched, *given)[0], given, jnp.int32(0)), batcher.slow
 
 
 def assert_equals_vmap(function, batch, flag_sets):
@@ -212,6 +214,27 @@ def test_wide_random_bits_and_a_sampler_with_no_rule(float64):
     assert_equals_vmap(function, in_lanes, [(True, True, True, True)])
 
 
+def test_the_inverse_error_function_is_right_to_the_last_digits():
+    tails = 1 - 2 ** np.linspace(-24, 0, 2000)
+    x = np.float32([*tails, *-tails, *np.linspace(-1, 1, 2001), 1e-20, 2, np.inf, np.nan])
+    traced, _ = graph.trace(lax.erf_inv, x)
+    expanded, _ = graph.trace(lambda x: expand(traced, [x], "cpu"), x)
+    assert "erf_inv" not in {equation.name for equation in expanded.walk()}
+    (found,) = jax.jit(lambda x: graph.replay(expanded, [x]))(x)
+    # Without a fused multiply-add, 1 - x^2 loses digits in the tails, as it does in XLA's.
+    exact = scipy.special.erfinv(x.astype(float))
+    np.testing.assert_allclose(found, exact, rtol=1e-5)
+    np.testing.assert_allclose(found[abs(x) < 0.9], exact[abs(x) < 0.9], rtol=1e-6)
+
+
+def test_the_engine_leaves_out_what_is_written_for_a_lone_step():
+    def moments(vectors):
+        return absolute_moments(vectors, jnp.ones(20), 1.5)
+
+    assert "scan" in str(jax.make_jaxpr(moments)(vectors := np.ones((2, 20), np.float32)))
+    assert "scan" not in {equation.name for equation in graph.trace(moments, vectors)[0].walk()}
+
+
 def test_the_programs_reach_every_rule_and_only_the_rest_is_slow():
     given, seen, slow = arguments(0), set(), set()
     for function in RULES:
@@ -235,8 +258,8 @@ def test_a_costly_shared_value_gets_one_barrier_and_a_cheap_one_none():
             value = shared(x)
             return value * 2, value * 3
 
-        traced, _ = graph.trace(function, np.ones((4, 8), np.float32))
-        placed, _ = graph.trace(lambda x: with_barriers(traced, [x]), np.ones((4, 8), np.float32))
+        traced, _ = graph.trace(function, x := np.ones((4, 8), np.float32))
+        placed, _ = graph.trace(lambda x: with_barriers(traced, [x], jnp.int32(0)), x)
         return sum(equation.name == "optimization_barrier" for equation in placed.equations)
 
     assert (barriers(jnp.sin), barriers(jnp.negative)) == (1, 0)

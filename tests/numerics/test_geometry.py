@@ -41,7 +41,7 @@ def direct_products(x, p):
 
 
 @pytest.mark.parametrize(
-    ("num_arms", "dimension"), [(2, 1), (9, 4), (20, 2), (25, 1), (40, 3), (150, 19), (470, 3)]
+    ("num_arms", "dimension"), [(2, 1), (9, 4), (21, 2), (40, 3), (150, 19), (470, 3)]
 )
 def test_whitening_gives_the_products_with_the_inverse_covariance(num_arms, dimension, float64):
     random = np.random.default_rng(dimension)
