@@ -1,6 +1,7 @@
 """Long runs in float32 against float64: `python -m benchmarks.accuracy`.
 
-With --longest, which goes on to 1e8 rounds, it takes about five minutes on two cores.
+With --longest, which goes on to 1e8 rounds, it takes about five minutes on two cores. --billion
+plays two runs to 1e9 rounds in each precision instead, in about twenty.
 """
 
 import argparse
@@ -11,6 +12,7 @@ import jax
 
 import jaxbandit as jb
 from benchmarks import workloads
+from benchmarks.timing import timed
 
 # Mean regret of 32 runs on the tabular workload, from a separate float64 implementation.
 REFERENCE = {10**6: 8139, 10**7: 12143, 10**8: 16344}
@@ -23,7 +25,7 @@ def checks(longest: bool) -> Iterator[tuple[str, bool]]:
         error = mean / REFERENCE[horizon] - 1
         yield (
             f"BonusINF, T = {horizon:.0e}: {mean:,.0f}, {error:+.2%} from {REFERENCE[horizon]:,}",
-            abs(error) < 0.02,
+            abs(error) < 0.01,
         )
 
     finals = []
@@ -44,11 +46,25 @@ def checks(longest: bool) -> Iterator[tuple[str, bool]]:
         yield f"{name}, threshold_scale = 32, T = 1e+06: worst residual {worst:.1e}", worst < 1e-4
 
 
+def billion() -> Iterator[tuple[str, bool]]:
+    means = []
+    for x64 in (False, True):
+        with jax.enable_x64(x64):
+            seconds, result = timed(workloads.tabular(2).simulate, 10**9)
+        means.append(result.mean()[-1])
+        runs = " and ".join(f"{regret:,.1f}" for regret in result.regret[:, -1])
+        yield (
+            f"BonusINF, T = 1e+09, float{64 if x64 else 32}: {runs}, in {seconds:,.0f} s",
+            abs(means[0] / means[-1] - 1) < 0.01,
+        )
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--longest", action="store_true")
-    failures = 0
-    for line, holds in checks(parser.parse_args().longest):
+    parser.add_argument("--billion", action="store_true")
+    options, failures = parser.parse_args(), 0
+    for line, holds in billion() if options.billion else checks(options.longest):
         print("ok    " if holds else "FAILED", line, flush=True)
         failures += not holds
     return failures

@@ -19,8 +19,9 @@ _CENTRE = 3.5
 def erf_inv(x: Array) -> Array:
     """For float32. It is one polynomial, where XLA selects each coefficient from two."""
     rest = 1 - x * x
+    at = jnp.sqrt(_SHIFT - log2(rest)) - _CENTRE
     # As one kernel, the chain is too long for a CPU to overlap its turns.
-    at = lax.optimization_barrier(jnp.sqrt(_SHIFT - log2(rest)) - _CENTRE)
+    at = lax.platform_dependent(at, cpu=lax.optimization_barrier, default=lambda at: at)
     ratio = polynomials.evaluate(_coefficients(), at)
     return x * jnp.where(rest > 0, ratio, jnp.where(rest == 0, jnp.inf, jnp.nan))
 

@@ -232,6 +232,20 @@ def test_members_of_a_stack_must_share_a_shape():
         jb.stack([])
 
 
+def test_a_second_process_finds_every_program_in_the_persistent_cache(tmp_path):
+    program = """
+import sys, jax, jaxbandit as jb
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jax.monitoring.register_event_listener(lambda event, **_: print(event))
+jb.simulate(jb.BonusINF(2, 2.0, 1.0), jb.Stochastic([0, 0.5]), 10)
+"""
+    command = [sys.executable, "-c", program, tmp_path]
+    first, second = (subprocess.check_output(command, text=True) for _ in range(2))
+    assert first.count("cache_misses") == second.count("cache_hits") >= 2
+    assert "cache_misses" not in second
+
+
 def test_importing_starts_no_backend_and_changes_no_setting():
     program = """
 import jax
