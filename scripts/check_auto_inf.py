@@ -1,44 +1,20 @@
 """Measure AutoINF beside Thompson sampling and BonusINF.practical, for docs/auto-inf.md.
 
-Run `python scripts/check_auto_inf.py tables A.csv B.csv`, or name another study; see --help.
+Run `python -m scripts.check_auto_inf tables A.csv B.csv`, or name another study; see --help.
 """
 
 import argparse
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxbandit as jb
+from benchmarks.yardsticks.own_policies import Thompson
 from jaxbandit import environments
 
 MEANS = np.array([-1, 1, 1, 1]) / 8
 NOISE = jb.SymmetricPareto(1.9, 0.2)
-
-
-class Thompson(jb.Policy):
-    """Gaussian Thompson sampling. An arm's variance is shrunk towards that of all losses seen."""
-
-    num_arms: int = jb.static()
-
-    def init(self) -> Any:
-        return (jnp.zeros(self.num_arms),) * 3
-
-    def select(self, state: Any, key: jax.Array) -> jax.Array:
-        count, mean, squares = state
-        seen = jnp.maximum(count.sum(), 1)
-        pooled = (squares + count * (mean - count @ mean / seen) ** 2).sum() / seen
-        spread = jnp.sqrt((squares + 2 * pooled) / jnp.maximum(count, 1) / (count + 1))
-        draws = mean + spread * jax.random.normal(key, mean.shape)
-        return jnp.where(count.min() < 3, count.argmin(), draws.argmin())
-
-    def update(self, state: Any, arm: Any, loss: Any) -> tuple[Any, dict]:
-        count, mean, squares = state
-        count = count.at[arm].add(1)
-        surprise = loss - mean[arm]
-        mean = mean.at[arm].add(surprise / count[arm])
-        return (count, mean, squares.at[arm].add(surprise * (loss - mean[arm]))), {}
 
 
 def regrets(policy: Any, env: Any, horizon: int, runs: int) -> np.ndarray:
@@ -108,6 +84,18 @@ def regimes(horizon: int, runs: int) -> None:
         row(name, *map(mean_and_worst, found))
 
 
+def unseen(horizon: int, runs: int) -> None:
+    """Part the runs on the rarest gains by whether they ever drew one."""
+    env, record = hidden_gains(0.002, 0.2), jb.Record(points=1, state=True)
+    result = jb.simulate(jb.AutoINF(4), env, horizon, runs=runs, seed=1, record=record)
+    has_seen = np.asarray(result.state.moments.lowest)[:, 0] < -100
+    ends_right = np.asarray(result.state.plan.p)[:, 0] > 0.5
+    row("Saw a gain", "Runs", "End on the best arm", "Mean / worst run")
+    for name, own in {"yes": has_seen, "no": ~has_seen}.items():
+        if own.any():
+            row(name, own.sum(), ends_right[own].sum(), mean_and_worst(result.regret[own, -1]))
+
+
 def attack(horizon: int, runs: int) -> None:
     """Let `worst_case` choose the trap, and try the other policies in it."""
 
@@ -154,6 +142,7 @@ def main() -> None:
     sizes = {
         tables: (100_000, 32),
         regimes: (200_000, 256),
+        unseen: (200_000, 256),
         attack: (50_000, 32),
         linear: (20_000, 16),
         precision: (10_000_000, 8),

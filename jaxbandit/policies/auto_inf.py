@@ -13,31 +13,42 @@ from jaxbandit.numerics.arms import is_arm
 from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.numerics.powers import power
 from jaxbandit.policies.base import About, Policy
-from jaxbandit.policies.trimmed import TrimmedMoments
+from jaxbandit.policies.trimmed import TrimmedMoments, with_arm
 
 # Found by search, and rounded; docs/auto-inf.md says on what. None has a unit.
 _REACH = 8.0  # how far above its arm's mean a loss can count, in betas
 _PRIOR_PULLS = 16.0  # the weight of the pooled variance in an arm's own
-_GAIN_PULLS = 2.0  # and that of the square of its best gain
 _SHARPNESS = 1.25  # of the posterior
 _BUDGET = 5.0  # the estimated regret at which the posterior is half trusted, in betas
 _AUDIT_SHARE = 0.05  # FTRL's weight while the posterior is wholly trusted
 _GAIN_CLIP, _LOSS_CLIP = 0.125, 4.0  # in thresholds
-_BONUS = 0.03
+_BONUS = 0.125
 _DRIFT_RATE = 1 / 64
-_FLOOR, _HIGH_FLOOR = 0.008, 1.3  # least probabilities, times sqrt(t)
-_SEARCH = 9.0  # the share of rounds that looks for rare gains, times t^(2/3)
-_SEARCH_WIDTH = 6.0  # the gap beyond which an arm is searched less, in standard deviations
-_SEARCH_ODDS = 8.0  # and the suspicion beyond which it is searched more
+_FLOOR, _FLAT_FLOOR, _GAIN_FLOOR = 0.005, 1.3, 5.0  # least probabilities, times sqrt(t)
+_SEARCH = 20.0  # the share of rounds that looks for rare gains, times t^(3/4)
+_SEARCH_WIDTH = 3.0  # the gap beyond which an arm is searched less, in standard deviations
+_SEARCH_ODDS = 4.0  # and the suspicion beyond which it is searched more
 _FLAT = 2e-5  # losses that differ by this share of their arm's gap count as equal
-_LARGE_GAIN = 48.0  # in gaps
+_GAIN_BUDGET = 3.0  # the regret spent on waiting for a gain to come again, in such gains
+# In standard deviations. The clip moves a mean by at most 1/24, which is under half the margin,
+# so skewed losses cannot pass for a change.
+_CHANGE_MARGIN, _CHANGE_CLIP = 0.1, 6.0
+
+
+class Belief(NamedTuple):
+    """One entry an arm. It changes only when that arm is played, which keeps a round cheap."""
+
+    mean: Array  # trimmed, but for its best gain; infinite before the third pull
+    variance: Array  # of that mean
+    suspicion: Array  # the odds that the arm has overtaken the leader, or at least 1
+    least_weight: Array
 
 
 class Plan(NamedTuple):
     """What is settled before a round is played."""
 
     p: Array
-    gaps: Array  # [K], by the trimmed means; 0 for an arm with under three pulls
+    total_weight: Array
     least_mean: Array
     variance: Array  # V
     beta: Array
@@ -47,8 +58,10 @@ class Plan(NamedTuple):
 class State(NamedTuple):
     round: Array  # the coming round, from 1
     moments: TrimmedMoments
+    belief: Belief
+    squares: CompensatedSum  # those of all the arms
+    leaders_noise: Array  # the variance of the leader's losses
     drift: Array  # how far recent losses have been above their arms' means
-    suspicion: Array  # [K], the odds that an arm has caught up with the leader, or at least 1
     cumulative_loss: CompensatedSum  # of clipped estimates less bonuses, shifted to have minimum 0
     regret: Array  # as those estimates have it, and never below 0
     plan: Plan
@@ -68,21 +81,21 @@ class AutoINF(Policy):
     r"""Needs no epsilon, sigma or horizon, and plays the same in any unit and at any level of loss.
 
     It has no proof. docs/auto-inf.md gives the whole rule, and says where it loses. With V the
-    pooled variance, beta = sqrt(t V), and n_a and D_a an arm's pulls and apparent gap:
+    variance within arms, beta = sqrt(t V), and n_a and D_a an arm's pulls and apparent gap:
 
     .. math::
         w_a &= (1 + 1.25 n_a D_a^2 / \text{the arm's variance})^{-4} \\
         q_a &= (1 + 2 L_a / \beta)^{-2} \\
         \text{trust} &= 1 / (1 + (\text{the regret that $L$ shows} / (5 \beta))^4) \\
-        p_a &\propto \max(\text{trust} \cdot w_a, (1.05 - \text{trust}) q_a),
-            \text{ and then raised to a floor}
+        p_a &\propto \max(\text{trust} \cdot w_a, (1.05 - \text{trust}) q_a,
+            \text{a floor})
 
     w is the posterior. q is the audit: FTRL with the 1/2-Tsallis entropy on the sum L of centred,
     importance-weighted and clipped losses less a bonus.
 
-    The floor gives an arm about 27 t^(1/3) / K pulls in which to show a rare gain, or fewer if its
+    The floor gives an arm about 80 t^(1/4) / K pulls in which to show a rare gain, or fewer if its
     gap is many times its noise. It is higher for an arm whose losses have not varied yet, for one
-    that has shown a large gain, and for one whose latest losses are as good as the leader's.
+    that has shown a large gain, and for one whose latest losses are better than the leader's.
 
     Args:
         num_arms: K, at least 2.
@@ -93,11 +106,11 @@ class AutoINF(Policy):
 
     >>> policy = jb.AutoINF(num_arms=2)
     >>> state, update = policy.init(), jax.jit(policy.update)
-    >>> for loss in [1e9, *range(500, 520)]:
+    >>> for loss in [1e9, *[500, 520] * 200]:
     ...     state, _ = update(state, 0, loss)
     ...     state, _ = update(state, 1, loss % 100 + 530)
     >>> print(f"{policy.probabilities(state)[0]:.2f}")
-    0.73
+    0.93
     """
 
     num_arms: int = static()
@@ -135,9 +148,12 @@ class AutoINF(Policy):
             )
 
     def init(self) -> State:
-        arms, zero = self.num_arms, jnp.zeros(())
-        moments, totals = TrimmedMoments.empty(arms), CompensatedSum.zeros(arms)
-        return self._planned(jnp.int32(1), moments, zero, jnp.ones(arms), totals, zero)
+        arms, zero, ones = self.num_arms, jnp.zeros(()), jnp.ones(self.num_arms)
+        first, belief = jnp.int32(1), Belief(jnp.inf * ones, ones, ones, ones)
+        squares, totals = CompensatedSum.zeros(), CompensatedSum.zeros(arms)
+        plan = self._plan(first, belief, squares, totals, zero)
+        moments = TrimmedMoments.empty(arms)
+        return State(first, moments, belief, squares, zero, zero, totals, zero, plan)
 
     def probabilities(self, state: State) -> Array:
         return self._checked(state).plan.p
@@ -152,106 +168,126 @@ class AutoINF(Policy):
         arm, loss = self._feedback(arm, loss, probability)
         state = self._checked(state)
         plan, played, own = state.plan, is_arm(arm, self.num_arms), state.moments.of_arm(arm)
-        gap = plan.gaps[arm]
+        t, mean = state.round.astype(float), state.belief.mean[arm]
         chance = plan.p[arm] if probability is None else jnp.asarray(probability, float)
-        surprise = jnp.where(own.pulls > 2, loss - plan.least_mean - gap - state.drift, 0)
+        gaps, gap = _gaps(state.belief.mean, plan.least_mean), _gaps(mean, plan.least_mean)
+        surprise = jnp.where(own.pulls > 2, loss - mean - state.drift, 0)
 
         # The audit. Only the surprise is weighted, so the estimate is unbiased whatever the gaps.
-        threshold = state.cumulative_loss.value + plan.beta / 2
-        limit, correction = threshold[arm], surprise / chance
-        kept = jnp.clip(correction, -_GAIN_CLIP * limit, _LOSS_CLIP * limit)
-        bonus = jnp.minimum(_BONUS * plan.variance / (plan.p * threshold), jnp.sqrt(plan.variance))
-        totals = state.cumulative_loss.add(plan.gaps + jnp.where(played, kept, 0) - bonus)
-        regret = state.regret + (plan.p * plan.gaps).sum() + kept * chance - totals.value.min()
+        totals = state.cumulative_loss
+        threshold, correction = totals.value[arm] + plan.beta / 2, surprise / chance
+        kept = jnp.clip(correction, -_GAIN_CLIP * threshold, _LOSS_CLIP * threshold)
+        # The paper's V / (q s) at epsilon = 2, which here is 4 s / t, less what the arms share.
+        bonus = 4 * _BONUS / t * totals.value
+        totals = totals.add(gaps + jnp.where(played, kept, 0) - bonus)
+        # 0 * loss carries a NaN into the state even if it was set aside.
+        regret = jnp.maximum(state.regret + gap + kept * chance - totals.value.min(), 0) + 0 * loss
+        totals = totals.less_minimum()
 
-        # Page's test for a change: is this loss more like the leader's than the arm's own?
-        noise = own.squares.value / (own.kept + 2) + plan.variance / 4
-        odds = state.suspicion[arm] * jnp.exp(-2 * gap * (surprise + gap / 2) / noise)
-        suspicion = jnp.clip(odds, 1, jnp.maximum(1 / self._floor(state.round), 1))
-
+        noise = own.squares.value / (own.kept + 2) + plan.variance / 8
+        suspicion = state.belief.suspicion[arm] * _odds_of_change(surprise, gap, noise)
         has_scale = plan.variance > _least_variance()
-        next_state = self._planned(
-            state.round + 1,
-            state.moments.after(arm, loss, jnp.where(has_scale, _REACH * plan.beta, jnp.inf)),
-            state.drift + _DRIFT_RATE * jnp.clip(surprise, -plan.beta, plan.beta),
-            jnp.where(played, suspicion, state.suspicion),
-            totals.less_minimum(),
-            # 0 * loss carries a NaN into the state even if it was set aside.
-            jnp.maximum(regret, 0) + 0 * loss,
+        own, growth = own.added(loss, jnp.where(has_scale, _REACH * plan.beta, jnp.inf))
+        # The range stands for the two losses set aside, so that a few close ones claim no calm.
+        wide_noise = (own.squares.value + (own.highest - own.lowest) ** 2) / own.pulls.astype(float)
+        leaders_noise = jnp.where(mean == plan.least_mean, wide_noise, state.leaders_noise)
+        least_noise = jnp.where(
+            leaders_noise > 0, jnp.minimum(wide_noise, leaders_noise), wide_noise
         )
-        estimate = plan.gaps + jnp.where(played, correction, 0)
-        return next_state, Info(plan.beta, plan.trust, bonus, estimate, kept != correction)
+        own_belief = self._belief(t, plan, own, suspicion, least_noise)
+        moments, belief = with_arm((state.moments, state.belief), arm, (own, own_belief))
+
+        round, squares = state.round + 1, state.squares.add(growth)
+        drift = state.drift + _DRIFT_RATE * jnp.clip(surprise, -plan.beta, plan.beta)
+        next_plan = self._plan(round, belief, squares, totals, regret)
+        estimate = gaps + jnp.where(played, correction, 0)
+        return (
+            State(round, moments, belief, squares, leaders_noise, drift, totals, regret, next_plan),
+            Info(plan.beta, plan.trust, bonus, estimate, kept != correction),
+        )
 
     def is_sound(self, state: State) -> Array:
         # Normalising p spreads a NaN from anywhere to every arm.
         return jnp.isfinite(self.probabilities(state)[0])
 
-    def _planned(
+    def _plan(
         self,
         round: Array,
-        moments: TrimmedMoments,
-        drift: Array,
-        suspicion: Array,
+        belief: Belief,
+        squares: CompensatedSum,
         cumulative_loss: CompensatedSum,
         regret: Array,
-    ) -> State:
-        """The state in which `round` is played."""
-        t, pulls, is_known = round.astype(float), moments.pulls.astype(float), moments.pulls > 2
-        variance = jnp.maximum(moments.pooled_variance(), _least_variance())
+    ) -> Plan:
+        t = round.astype(float)
+        variance = jnp.maximum(squares.value / t, _least_variance())
         beta = jnp.sqrt(t) * jnp.sqrt(variance)
         if self.sigma is not None:
-            unit = self.sigma ** (1 / self.epsilon)
-            beta = jnp.maximum(beta, unit * power(t, 1 / self.epsilon))
+            beta = jnp.maximum(beta, self._unit * power(t, 1 / self.epsilon))
 
-        # An arm's worst loss is forgiven, and its best gain counts up to beta.
-        mean = moments.mean.value
-        gain = jnp.where(is_known, jnp.minimum(mean - moments.lowest, beta), 0)
-        hopeful = jnp.where(is_known, mean - gain / pulls, jnp.inf)
-        least_mean = jnp.where(is_known.any(), hopeful.min(), 0)
-        gaps = jnp.where(is_known, hopeful - least_mean, 0)
-
-        spread = moments.squares.value + _GAIN_PULLS * gain**2 + _PRIOR_PULLS * variance
-        evidence = _SHARPNESS / self.variance_scale * (pulls * gaps) ** 2
-        posterior = (spread / (spread + evidence)) ** 4
+        least_mean = belief.mean.min()
+        posterior = (belief.variance / (belief.variance + _gaps(belief.mean, least_mean) ** 2)) ** 4
         audit = (beta / (beta + 2 * cumulative_loss.value)) ** 2
         trust = 1 / (1 + (regret / (_BUDGET * beta)) ** 4)
         weights = jnp.maximum(trust * posterior, (1 + _AUDIT_SHARE - trust) * audit)
+        weights = jnp.maximum(weights, belief.least_weight)
+        total = weights.sum()
+        return Plan(weights * (1 / total), total, least_mean, variance, beta, trust)
+
+    def _belief(
+        self, t: Array, plan: Plan, own: TrimmedMoments, suspicion: Array, noise: Array
+    ) -> Belief:
+        """The entry of the arm just played, whose moments are now `own`."""
+        pulls, is_known = own.pulls.astype(float), own.pulls > 2
+        # An arm's worst loss is forgiven, and its best gain counts up to beta.
+        gain = own.mean.value - own.lowest
+        mean = jnp.where(is_known, own.mean.value - jnp.minimum(gain, plan.beta) / pulls, jnp.inf)
+        spread = own.squares.value + _PRIOR_PULLS * plan.variance
+        variance = jnp.maximum(
+            self.variance_scale / _SHARPNESS * spread / pulls**2, _least_variance()
+        )
+        gap = jnp.maximum(_gaps(mean, plan.least_mean), 0)
+
+        # Far out of the noise the search would cost many times all other regret, so it falls away.
+        decay, width = jax.lax.rsqrt(t), _SEARCH_WIDTH * jnp.sqrt(noise)
+        search = self.floor_scale * _SEARCH / self.num_arms * decay * jnp.sqrt(decay)
+        search *= jnp.where(gap > width, width / gap, 1)
+        least = self.floor_scale * _FLOOR * decay
+        suspicion = jnp.clip(suspicion, 1, jnp.maximum(1 / least, 1))
+        floor = jnp.maximum(search, suspicion * jnp.maximum(search / _SEARCH_ODDS, least))
 
         # Losses that have all been equal, but for one, say nothing of what the arm can do.
-        is_flat = ~is_known | (jnp.minimum(moments.highest - mean, gain) <= _FLAT * gaps)
-        # And a few large gains are too few to count on their variance.
-        is_in_doubt = is_flat | (gain > _LARGE_GAIN * gaps)
-        search = self._search(t, gaps, (moments.squares.value + gain**2) / jnp.maximum(pulls, 1))
-        floor = jnp.maximum(
-            search, suspicion * jnp.maximum(search / _SEARCH_ODDS, self._floor(round))
-        )
-        floor = jnp.maximum(floor, jnp.where(is_in_doubt, _HIGH_FLOOR / jnp.sqrt(t), 0))
+        is_flat = jnp.minimum(own.highest - own.mean.value, gain) <= _FLAT * gap
+        floor = jnp.maximum(floor, jnp.where(is_flat, _FLAT_FLOOR * decay, 0))
+        # Wait for a large gain to come again, unless the run is too short to tell it from a fluke.
+        may_recur = (pulls * gap < _GAIN_BUDGET * gain) & (gain < t * gap)
+        floor = jnp.maximum(floor, jnp.where(may_recur, _GAIN_FLOOR * decay, 0))
         if self.sigma is not None:
             # Under the bound, gains that make up a gap come at least this often.
-            frequency = power(jnp.minimum(gaps / unit, 1), self.epsilon / (self.epsilon - 1))
-            floor = jnp.maximum(floor, (1 + pulls * frequency / 4) ** -4 / self.num_arms)
-        p = jnp.maximum(weights * (1 / weights.sum()), jnp.minimum(floor, 0.5))
+            frequency = power(jnp.minimum(gap / self._unit, 1), self.epsilon / (self.epsilon - 1))
+            floor = jnp.maximum(floor, (1 + pulls * frequency / 4) ** -4 / (2 * self.num_arms))
+        least_weight = jnp.where(is_known, jnp.minimum(floor * plan.total_weight, 1), 1)
+        return Belief(mean, variance, suspicion, least_weight)
 
-        plan = Plan(p * (1 / p.sum()), gaps, least_mean, variance, beta, trust)
-        return State(round, moments, drift, suspicion, cumulative_loss, regret, plan)
-
-    def _search(self, t: Array, gaps: Array, noise: Array) -> Array:
-        """The floor that looks for rare gains, given each arm's variance.
-
-        Far out of the noise it would cost many times all other regret, so there it falls away.
-        """
-        leaders = jnp.where(gaps == 0, noise, 0).max()
-        width = _SEARCH_WIDTH**2 * jnp.where(leaders > 0, jnp.minimum(noise, leaders), noise)
-        share = jnp.where(gaps**2 > width, width / gaps**2, 1)
-        return self.floor_scale * _SEARCH / self.num_arms * power(t, -2 / 3) * share
-
-    def _floor(self, round: Array) -> Array:
-        return self.floor_scale * _FLOOR / jnp.sqrt(round.astype(float))
+    @property
+    def _unit(self) -> Numeric:
+        return self.sigma ** (1 / self.epsilon)
 
     def _checked(self, state: State) -> State:
         """The state as JAX arrays, unless it was made for other arms."""
         self._check_arms(state.cumulative_loss.value)
         return jax.tree.map(jnp.asarray, state)
+
+
+def _gaps(means: Array, least_mean: Array) -> Array:
+    return jnp.where(means < jnp.inf, means - least_mean, 0)
+
+
+def _odds_of_change(surprise: Array, gap: Array, noise: Array) -> Array:
+    """A step of Page's test: is this loss more like a new leader's than the arm's own?"""
+    deviation = jnp.sqrt(noise)
+    change = gap / deviation + _CHANGE_MARGIN
+    clipped = jnp.clip(surprise / deviation, -_CHANGE_CLIP - change, _CHANGE_CLIP)
+    return jnp.exp(-change * (2 * clipped + change))
 
 
 def _least_variance() -> float:

@@ -1,6 +1,6 @@
 """Each arm's mean and spread, with its two most extreme losses set aside."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,8 @@ from jax import Array
 from jaxbandit.core.pytree import Numeric
 from jaxbandit.numerics.arms import is_arm
 from jaxbandit.numerics.compensated import CompensatedSum
+
+Tree = TypeVar("Tree")
 
 
 class TrimmedMoments(NamedTuple):
@@ -33,31 +35,37 @@ class TrimmedMoments(NamedTuple):
     def of_arm(self, arm: Array) -> "TrimmedMoments":
         return jax.tree.map(lambda values: values[arm], self)
 
-    def after(self, arm: Array, loss: Array, reach: Numeric) -> "TrimmedMoments":
-        """With one more loss. What joins a mean counts as at most `reach` above it."""
-        old = self.of_arm(arm)
+    def added(self, loss: Array, reach: Numeric) -> tuple["TrimmedMoments", Array]:
+        """One arm's moments with one more loss, and by how much its `squares` grew.
+
+        What joins the mean counts as at most `reach` above it.
+        """
         # A new extreme is set aside, and the one that it replaces joins the mean.
-        joining = jnp.clip(loss, old.lowest, old.highest)
-        surprise = (joining - old.mean.value) - old.mean.error
-        surprise = jnp.where(old.pulls > 2, jnp.minimum(surprise, reach), surprise)
-        surprise = jnp.where(old.pulls < 2, 0, surprise)
-        step = surprise / (old.kept + 1)
-        new = TrimmedMoments(
-            old.pulls + 1,
-            jnp.minimum(old.lowest, loss),
-            jnp.maximum(old.highest, loss),
-            old.mean.add(step),
-            old.squares.add(old.kept * step * surprise),
-        )
-        played = is_arm(arm, len(self.pulls))
-        return jax.tree.map(lambda one, each: jnp.where(played, one, each), new, self)
+        joining = jnp.clip(loss, self.lowest, self.highest)
+        surprise = (joining - self.mean.value) - self.mean.error
+        surprise = jnp.where(self.pulls > 2, jnp.minimum(surprise, reach), surprise)
+        surprise = jnp.where(self.pulls < 2, 0, surprise)
+        step = surprise / (self.kept + 1)
+        growth = self.kept * step * surprise
+        extremes = jnp.minimum(self.lowest, loss), jnp.maximum(self.highest, loss)
+        sums = self.mean.add(step), self.squares.add(growth)
+        return TrimmedMoments(self.pulls + 1, *extremes, *sums), growth
+
+    def after(self, arm: Array, loss: Array, reach: Numeric) -> "TrimmedMoments":
+        """All the arms' moments, with one more loss of `arm`."""
+        return with_arm(self, arm, self.of_arm(arm).added(loss, reach)[0])
 
     def pooled_variance(self) -> Array:
-        """The variance of all the kept losses, whichever arm they came from."""
-        kept = self.kept
-        total = jnp.maximum(kept.sum(), 1)
-        # Measured from one of themselves, equal means have a variance of exactly 0.
-        means = jnp.where(kept > 0, self.mean.value, jnp.inf)
-        excess = jnp.where(kept > 0, means - means.min(), 0)
-        centre = (kept * excess).sum() / total
-        return (self.squares.value + kept * (excess - centre) ** 2).sum() / total
+        """The variance of the kept losses about their own arms' means."""
+        return self.squares.value.sum() / jnp.maximum(self.kept.sum(), 1)
+
+
+def with_arm(arms: Tree, arm: Array, one: Tree) -> Tree:
+    """A tree of arrays with one entry an arm, in which those of `arm` are now `one`."""
+
+    def put(each: Array, new: Array) -> Array:
+        played = is_arm(arm, len(each))
+        # One `where` would compile to masked stores, which some processors do very slowly.
+        return jnp.where(played, 0, each) + jnp.where(played, new, 0)
+
+    return jax.tree.map(put, arms, one)

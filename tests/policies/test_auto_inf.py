@@ -58,52 +58,65 @@ def noise(rounds, seed=0):
 def transcription(arms, losses, epsilon=None, sigma=None):
     """The distributions by the rule in docs/auto-inf.md, from lists of all the losses."""
     seen, kept = [[] for _ in range(4)], [[] for _ in range(4)]
-    totals, suspicion, drift, regret = np.zeros(4), np.ones(4), 0.0, 0.0
+    means, variances, least_weights = np.full(4, np.inf), np.ones(4), np.ones(4)
+    totals, odds, drift, regret, leaders_noise = np.zeros(4), np.ones(4), 0.0, 0.0, 0.0
+
+    def squares(a):
+        return np.var(kept[a]) * len(kept[a]) if kept[a] else 0
+
     for t, (arm, loss) in enumerate(zip(arms, losses, strict=True), 1):
-        known, n = [a for a in range(4) if kept[a]], np.array([len(each) for each in seen])
-        variance = max(np.concatenate(kept).var() if known else 0, 1e-300)
+        variance = max(sum(map(squares, range(4))) / t, 1e-60)
         beta = max(math.sqrt(t * variance), (sigma * t) ** (1 / epsilon) if sigma else 0)
-        gaps, gain, squares, is_flat = np.zeros(4), np.zeros(4), np.zeros(4), np.ones(4, bool)
-        for a in known:
-            gain[a] = min(np.mean(kept[a]) - min(seen[a]), beta)
-            gaps[a], squares[a] = np.mean(kept[a]) - gain[a] / n[a], np.var(kept[a]) * len(kept[a])
-        least = min(gaps[known], default=0)
-        gaps[known] -= least
-        for a in known:
-            is_flat[a] = min(max(seen[a]) - np.mean(kept[a]), gain[a]) <= 2e-5 * gaps[a]
-        w = (1 + 1.25 * (n * gaps) ** 2 / (squares + 2 * gain**2 + 16 * variance)) ** -4
+        least = means.min()
+        gaps = np.array([means[a] - least if kept[a] else 0 for a in range(4)], float)
+        w, q = (1 + gaps**2 / variances) ** -4, (1 + 2 * totals / beta) ** -2
         trust = 1 / (1 + (regret / (5 * beta)) ** 4)
-        p = np.maximum(trust * w, (1.05 - trust) * (1 + 2 * totals / beta) ** -2)
-        floor = np.maximum(0.008 * suspicion, 1.3 * (is_flat | (gain > 48 * gaps))) / math.sqrt(t)
-        variances = (squares + gain**2) / np.maximum(n, 1)
-        width = 36 * np.minimum(variances, variances[gaps == 0].max() or np.inf)
-        share = np.array([min(width[a] / gaps[a] ** 2, 1) if gaps[a] else 1 for a in range(4)])
-        floor = np.maximum(floor, 9 / 4 / t ** (2 / 3) * share * np.maximum(suspicion / 8, 1))
-        if sigma:
-            frequency = np.minimum(gaps / sigma ** (1 / epsilon), 1) ** (epsilon / (epsilon - 1))
-            floor = np.maximum(floor, (1 + n * frequency / 4) ** -4 / 4)
-        p = np.maximum(p / p.sum(), np.minimum(floor, 0.5))
-        p /= p.sum()
+        weights = np.max([trust * w, (1.05 - trust) * q, least_weights], 0)
+        p = weights / weights.sum()
         yield p
 
-        surprise = loss - least - gaps[arm] - drift if arm in known else 0
-        s = totals + beta / 2
+        surprise = loss - means[arm] - drift if kept[arm] else 0
+        s = totals[arm] + beta / 2
         estimate = gaps.copy()
-        estimate[arm] += np.clip(surprise / p[arm], -s[arm] / 8, 4 * s[arm])
-        totals = totals + estimate - np.minimum(0.03 * variance / (p * s), math.sqrt(variance))
-        regret = max(regret + p @ estimate - totals.min(), 0)
+        estimate[arm] += np.clip(surprise / p[arm], -s / 8, 4 * s)
+        totals = totals + estimate - totals / (2 * t)
+        regret = max(regret + gaps[arm] + p @ (estimate - gaps) - totals.min(), 0)
         totals -= totals.min()
-        if gaps[arm]:
-            spread = squares[arm] / n[arm] + variance / 4
-            log_odds = (surprise**2 - (surprise + gaps[arm]) ** 2) / spread
-            suspicion[arm] *= math.exp(min(log_odds, 100))
-        suspicion[arm] = np.clip(suspicion[arm], 1, math.sqrt(t) / 0.008)
         drift += np.clip(surprise, -beta, beta) / 64
-        if n[arm] >= 2:
+
+        deviation = math.sqrt(squares(arm) / (len(kept[arm]) + 2) + variance / 8)
+        c = gaps[arm] / deviation + 0.1
+        z = np.clip(surprise / deviation, -6 - c, 6)
+        odds[arm] *= math.exp(min(z**2 - (z + c) ** 2, 100))
+        odds[arm] = np.clip(odds[arm], 1, math.sqrt(t) / 0.005)
+
+        if len(seen[arm]) >= 2:
             middle = np.median([min(seen[arm]), loss, max(seen[arm])])
-            has_scale = arm in known and variance > 1e-300
+            has_scale = kept[arm] and variance > 1e-60
             kept[arm].append(min(middle, np.mean(kept[arm]) + 8 * beta) if has_scale else middle)
         seen[arm].append(loss)
+        n = len(seen[arm])
+        own_noise = (squares(arm) + np.ptp(seen[arm]) ** 2) / n
+        if means[arm] == least:
+            leaders_noise = own_noise
+        if not kept[arm]:
+            continue
+        m = np.mean(kept[arm])
+        gain = m - min(seen[arm])
+        means[arm] = m - min(gain, beta) / n
+        variances[arm] = (squares(arm) + 16 * variance) / (1.25 * n**2)
+        gap = max(means[arm] - least, 0)
+        width = 3 * math.sqrt(min(own_noise, leaders_noise or np.inf))
+        floors = [
+            0.005 * odds[arm] / math.sqrt(t),
+            20 / 4 * t**-0.75 * max(odds[arm] / 4, 1) * (width / gap if gap > width else 1),
+            1.3 / math.sqrt(t) * (min(max(seen[arm]) - m, gain) <= 2e-5 * gap),
+            5 / math.sqrt(t) * (n * gap / 3 < gain < t * gap),
+        ]
+        if sigma:
+            frequency = min(gap / sigma ** (1 / epsilon), 1) ** (epsilon / (epsilon - 1))
+            floors.append((1 + n * frequency / 4) ** -4 / 8)
+        least_weights[arm] = min(max(floors) * weights.sum(), 1)
 
 
 @pytest.mark.parametrize("bound", [(), (1.5, 0.05)])
@@ -140,7 +153,7 @@ def test_the_level_and_the_unit_change_nothing(float64):
 
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
 def test_learns_in_float32_in_any_unit(unit):
-    search = 27 / 4 * ROUNDS ** (1 / 3) * (MEANS - MEANS.min()).sum()
+    search = 80 / 4 * ROUNDS ** (1 / 4) * (MEANS - MEANS.min()).sum()
     assert regret(unit * (MEANS + noise(ROUNDS) + 100), MEANS) < search + 100
 
 
@@ -186,12 +199,47 @@ def test_a_bound_finds_rare_gains_that_faint_noise_hides():
     assert worst(jb.AutoINF(4, 1.5, 1.7)) < 1200 < 5000 < worst(jb.AutoINF(4))
 
 
+def test_waits_for_a_gain_that_it_has_seen_once_but_not_for_an_absurd_one():
+    policy, arms = jb.AutoINF(4), np.minimum(np.arange(4001) % 40, 3)
+    losses = 0.2 * (arms == 0) + 0.02 * np.random.default_rng(0).normal(size=len(arms))
+
+    @jax.jit
+    def chance_after(loss):
+        feedback = arms, jnp.asarray(losses).at[3200].set(loss)
+        state = jax.lax.scan(lambda state, one: policy.update(state, *one), policy.init(), feedback)
+        return policy.probabilities(state[0])[0]
+
+    assert chance_after(-50.0) == pytest.approx(5 / math.sqrt(len(arms)), rel=0.1)
+    assert max(chance_after(0.2), chance_after(-1e9)) < 0.02
+
+
+def test_every_run_follows_a_switch():
+    means = np.tile(MEANS, (ROUNDS, 1))
+    means[:4000] *= -1
+    # Following at once would gain 1,000 on the best arm.
+    assert max(regret(means + noise(ROUNDS, seed), means, seed) for seed in range(16)) < -300
+
+
+def test_rare_large_losses_do_not_pass_for_a_change():
+    losses = noise(ROUNDS) / 10
+    losses[:, 1:] += 10 * (np.random.default_rng(1).random((ROUNDS, 3)) < 0.03) - 0.1
+    # In 97 rounds of 100 the other arms are the better. Believing that costs 4,000.
+    assert max(regret(losses, [0, 0.2, 0.2, 0.2], seed) for seed in range(8)) < 1000
+
+
 def test_returns_to_an_arm_that_began_badly():
     means = np.tile(MEANS, (ROUNDS, 1))
     means[:100, 0] = 0.5
     regrets = [regret(means + noise(ROUNDS, seed), means, seed) for seed in range(16)]
     # Never returning costs 4,900.
     assert np.mean(regrets) < 1000
+
+
+def test_returns_to_an_arm_whose_bad_start_swelled_its_variance():
+    means = np.tile(MEANS, (ROUNDS, 1))
+    means[:30, 0] += 30
+    # Never returning costs 4,100.
+    assert max(regret(means, means, seed) for seed in range(8)) < 1000
 
 
 @functools.cache
