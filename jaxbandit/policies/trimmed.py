@@ -62,10 +62,4 @@ class TrimmedMoments(NamedTuple):
 
 def with_arm(arms: Tree, arm: Array, one: Tree) -> Tree:
     """A tree of arrays with one entry an arm, in which those of `arm` are now `one`."""
-
-    def put(each: Array, new: Array) -> Array:
-        played = is_arm(arm, len(each))
-        # One `where` would compile to masked stores, which some processors do very slowly.
-        return jnp.where(played, 0, each) + jnp.where(played, new, 0)
-
-    return jax.tree.map(put, arms, one)
+    return jax.tree.map(lambda each, new: jnp.where(is_arm(arm, len(each)), new, each), arms, one)
