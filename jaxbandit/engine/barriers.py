@@ -35,6 +35,9 @@ def with_barriers(graph: Graph, arguments: Sequence, zero: Array) -> list:
         results = bind(equation, arguments, run)
         if _MASKS_STORES and equation.name == "select_n" and equation.outputs[0] in stored:
             results = [_unmasked(results[0], zero)]
+        if equation.name == "gather" and equation.outputs[0] in cuts:
+            # Flat, or XLA may store it with the lanes first, and no reader would be vectorised.
+            return [lax.optimization_barrier(results[0].ravel()).reshape(results[0].shape)]
         pairs = zip(equation.outputs, results, strict=True)
         return [lax.optimization_barrier(new) if old in cuts else new for old, new in pairs]
 

@@ -89,3 +89,12 @@ def test_only_supported_operations_are_marked(operation, is_supported):
     assert single_kernel.mark(module, "inner") is is_supported
     assert (str(module) != before) is is_supported
     assert ("optimization_barrier" not in str(module)) is is_supported
+
+
+def test_a_column_read_at_each_runs_own_arm_is_stored_with_the_lanes_last():
+    features = np.random.default_rng(0).normal(size=(20, 3))
+    env = jb.Stochastic(features[:, 0] / 10, jb.Gaussian())
+    (program,) = jb.explain(jb.baselines.OFUL(features), env, 100, 256).programs
+    layouts = re.findall(r"\]\{([\d,]+)\} fusion\(", program.as_text())
+    assert "2,1,0" in layouts
+    assert set(layouts) <= {"0", "1,0", "2,1,0"}
