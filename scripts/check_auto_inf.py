@@ -78,10 +78,9 @@ def regimes(horizon: int, runs: int) -> None:
     row("Mean / worst run", "AutoINF", "with the bound", "Thompson", "BonusINF.practical")
     for name, (env, epsilon) in cases.items():
         bound = epsilon, env.moment_bound(epsilon)
-        others = jb.AutoINF(4, *bound), Thompson(4), jb.BonusINF.practical(4, *bound)
-        found = [regrets(jb.AutoINF(4), env, horizon, runs)]
-        found += [regrets(each, env, horizon, max(runs // 16, 1)) for each in others]
-        row(name, *map(mean_and_worst, found))
+        practical = jb.BonusINF.practical(4, *bound)
+        policies = jb.AutoINF(4), jb.AutoINF(4, *bound), Thompson(4), practical
+        row(name, *(mean_and_worst(regrets(each, env, horizon, runs)) for each in policies))
 
 
 def unseen(horizon: int, runs: int) -> None:
