@@ -1,15 +1,25 @@
 """Small operations on arrays with one entry an arm."""
 
+from typing import TypeVar
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbandit.core.pytree import Numeric
+
+Tree = TypeVar("Tree")
 
 
 def is_arm(arm: Numeric, num_arms: int) -> Array:
     """The mask [K, ...] that is true at `arm`."""
     arm = jnp.asarray(arm, jnp.int32)
     return lax.broadcasted_iota(jnp.int32, (num_arms, *arm.shape), 0) == arm[None]
+
+
+def with_arm(arms: Tree, arm: Array, one: Tree) -> Tree:
+    """A tree of arrays with one entry an arm, in which those of `arm` are now `one`."""
+    return jax.tree.map(lambda each, new: jnp.where(is_arm(arm, len(each)), new, each), arms, one)
 
 
 def is_dominant(probabilities: Array) -> Array:

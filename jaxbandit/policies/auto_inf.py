@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxbandit.core import checks
 from jaxbandit.core.pytree import Numeric, static
-from jaxbandit.numerics.arms import is_arm
+from jaxbandit.numerics.arms import is_arm, with_arm
 from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.numerics.powers import power
 from jaxbandit.policies.base import About, Policy
-from jaxbandit.policies.trimmed import TrimmedMoments, with_arm
+from jaxbandit.policies.trimmed import TrimmedMoments
 
 # Found by search, and rounded; docs/auto-inf.md says on what. None has a unit.
 _REACH = 8.0  # how far above its arm's mean a loss can count, in betas

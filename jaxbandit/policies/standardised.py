@@ -68,7 +68,7 @@ class Standardised(Policy):
         # Unclipped, a second wild loss would swell the scale and stop all learning.
         reach = jnp.where(has_scale, _REACH * scale * jnp.sqrt(moments.kept[0]), jnp.inf)
         counted = jnp.clip(loss, centre - reach, centre + reach)
-        return State(inner, moments.after(jnp.int32(0), counted, jnp.inf)), info
+        return State(inner, moments.added(counted, jnp.inf)[0]), info
 
     def is_sound(self, state: State) -> Array:
         return self.policy.is_sound(state.inner) & jnp.isfinite(state.moments.squares.value[0])

@@ -1,16 +1,13 @@
 """Each arm's mean and spread, with its two most extreme losses set aside."""
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxbandit.core.pytree import Numeric
-from jaxbandit.numerics.arms import is_arm
 from jaxbandit.numerics.compensated import CompensatedSum
-
-Tree = TypeVar("Tree")
 
 
 class TrimmedMoments(NamedTuple):
@@ -51,15 +48,6 @@ class TrimmedMoments(NamedTuple):
         sums = self.mean.add(step), self.squares.add(growth)
         return TrimmedMoments(self.pulls + 1, *extremes, *sums), growth
 
-    def after(self, arm: Array, loss: Array, reach: Numeric) -> "TrimmedMoments":
-        """All the arms' moments, with one more loss of `arm`."""
-        return with_arm(self, arm, self.of_arm(arm).added(loss, reach)[0])
-
     def pooled_variance(self) -> Array:
         """The variance of the kept losses about their own arms' means."""
         return self.squares.value.sum() / jnp.maximum(self.kept.sum(), 1)
-
-
-def with_arm(arms: Tree, arm: Array, one: Tree) -> Tree:
-    """A tree of arrays with one entry an arm, in which those of `arm` are now `one`."""
-    return jax.tree.map(lambda each, new: jnp.where(is_arm(arm, len(each)), new, each), arms, one)
