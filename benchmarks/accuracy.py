@@ -47,16 +47,14 @@ def checks(longest: bool) -> Iterator[tuple[str, bool]]:
 
 
 def billion() -> Iterator[tuple[str, bool]]:
-    means = []
+    means, reports = [], []
     for x64 in (False, True):
         with jax.enable_x64(x64):
             seconds, result = timed(workloads.tabular(2).simulate, 10**9)
         means.append(result.mean()[-1])
         runs = " and ".join(f"{regret:,.1f}" for regret in result.regret[:, -1])
-        yield (
-            f"BonusINF, T = 1e+09, float{64 if x64 else 32}: {runs}, in {seconds:,.0f} s",
-            abs(means[0] / means[-1] - 1) < 0.01,
-        )
+        reports.append(f"float{64 if x64 else 32} {runs}, in {seconds:,.0f} s")
+    yield f"BonusINF, T = 1e+09: {'; '.join(reports)}", abs(means[0] / means[1] - 1) < 0.01
 
 
 def main() -> int:
