@@ -4,6 +4,7 @@ Run `python -m scripts.check_auto_inf tables A.csv B.csv`, or name another study
 """
 
 import argparse
+import collections
 from typing import Any
 
 import jax
@@ -68,6 +69,7 @@ def regimes(horizon: int, runs: int) -> None:
         "switching": (environments.Switching([-MEANS, *[MEANS] * 4], horizon // 5, NOISE), 1.6),
         "corrupted": (environments.Corrupted(stochastic, horizon / 100), 1.6),
         "punisher": (environments.Punisher(2 * MEANS, 0.3, NOISE, memory=1000), 1.6),
+        "punisher, by over the gap": (environments.Punisher(MEANS, 0.3, NOISE, memory=1000), 1.6),
         "tail index 1.3": (jb.Stochastic(MEANS, jb.SymmetricPareto(1.3, 0.2)), 1.2),
         "skewed gains": (jb.Stochastic(MEANS, environments.SkewedPareto(1.5, 0.2, skew=-1)), 1.4),
         "skewed losses": (jb.Stochastic(MEANS, environments.Pareto(1.5, 0.2)), 1.4),
@@ -81,6 +83,41 @@ def regimes(horizon: int, runs: int) -> None:
         practical = jb.BonusINF.practical(4, *bound)
         policies = jb.AutoINF(4), jb.AutoINF(4, *bound), Thompson(4), practical
         row(name, *(mean_and_worst(regrets(each, env, horizon, runs)) for each in policies))
+
+
+def drawn_instances(random: np.random.Generator) -> dict[str, tuple[Any, float]]:
+    """One instance of each family, with the epsilon that `practical` is told."""
+    uniform = random.uniform
+    means = random.permutation([0, *uniform(0.1, 0.5, random.integers(1, 8))])
+    tail, scale, chance = uniform(1.5, 2.2), uniform(0.1, 0.4), uniform(0.02, 0.1)
+    noise, epsilon = jb.SymmetricPareto(tail, scale), tail - 0.2
+    skewed = environments.SkewedPareto(tail, scale, skew=uniform(-1, 1))
+    constrained = environments.StochasticallyConstrained(means, noise, shift=uniform(0.2, 2))
+    punisher = environments.Punisher(means, uniform(0.1, 1), noise, memory=10 ** uniform(1, 4))
+    return {
+        "rare gains": (environments.NegativeTail(means, uniform(0.4, 1) / chance, chance), 1.5),
+        "skewed tails": (jb.Stochastic(means, skewed), epsilon),
+        "constrained": (constrained, epsilon),
+        "punisher": (punisher, epsilon),
+    }
+
+
+def drawn(horizon: int, runs: int) -> None:
+    """AutoINF over `practical`, on instances that had no part in the search for constants."""
+    random, ratios = np.random.default_rng(1), collections.defaultdict(list)
+    for _ in range(12):
+        for name, (env, epsilon) in drawn_instances(random).items():
+            practical = jb.BonusINF.practical(env.num_arms, epsilon, env.moment_bound(epsilon))
+            policies = jb.AutoINF(env.num_arms), practical
+            ours, theirs = (regrets(each, env, horizon, runs) for each in policies)
+            ratios[name].append([ours.mean() / theirs.mean(), ours.max() / theirs.max()])
+    row("Family", "Mean: median, largest", "Over 1", "Worst run: median, largest", "Over 1")
+    for name, found in ratios.items():
+        columns = [
+            (f"{np.median(each):.2f}, {each.max():.2f}", (each > 1).sum())
+            for each in np.transpose(found)
+        ]
+        row(name, *columns[0], *columns[1])
 
 
 def unseen(horizon: int, runs: int) -> None:
@@ -141,6 +178,7 @@ def main() -> None:
     sizes = {
         tables: (100_000, 32),
         regimes: (200_000, 256),
+        drawn: (200_000, 256),
         unseen: (200_000, 256),
         attack: (50_000, 32),
         linear: (20_000, 16),

@@ -1,5 +1,6 @@
 """A policy with no knobs: it follows a posterior, and the paper's FTRL audits it."""
 
+import functools
 from dataclasses import KW_ONLY
 from typing import NamedTuple
 
@@ -13,23 +14,26 @@ from jaxbandit.numerics.arms import is_arm, with_arm
 from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.numerics.powers import power
 from jaxbandit.policies.base import About, Policy
+from jaxbandit.policies.drift import Drift
 from jaxbandit.policies.trimmed import TrimmedMoments
 
 # Found by search, and rounded; docs/auto-inf.md says on what. None has a unit.
 _REACH = 8.0  # how far above its arm's mean a loss can count, in betas
 _PRIOR_PULLS = 16.0  # the weight of the pooled variance in an arm's own
 _SHARPNESS = 1.25  # of the posterior
+_DOUBT = 4.0  # the most that a shared lead multiplies its variance by
 _BUDGET = 5.0  # the estimated regret at which the posterior is half trusted, in betas
 _AUDIT_SHARE = 0.05  # FTRL's weight while the posterior is wholly trusted
 _GAIN_CLIP, _LOSS_CLIP = 0.125, 4.0  # in thresholds
 _BONUS = 0.125
-_DRIFT_RATE = 1 / 64
-_FLOOR, _FLAT_FLOOR, _GAIN_FLOOR = 0.005, 1.3, 5.0  # least probabilities, times sqrt(t)
+_FLOOR, _FLAT_FLOOR, _GAIN_FLOOR = 0.005, 1.5, 5.0  # least probabilities, times sqrt(t)
 _SEARCH = 20.0  # the share of rounds that looks for rare gains, times t^(3/4)
 _SEARCH_WIDTH = 3.0  # the gap beyond which an arm is searched less, in standard deviations
 _SEARCH_ODDS = 4.0  # and the suspicion beyond which it is searched more
 _FLAT = 2e-5  # losses that differ by this share of their arm's gap count as equal
-_GAIN_BUDGET = 3.0  # the regret spent on waiting for a gain to come again, in such gains
+# The regret spent on waiting for a gain to come again: such gains, and standard errors of a sum.
+_GAIN_BUDGET, _GAIN_ERRORS = 5.0, 3.0
+_FLUKE = 4.0  # the size of a gain that is put down to noise, in swings
 # In standard deviations. The clip moves a mean by at most 1/24, which is under half the margin,
 # so skewed losses cannot pass for a change.
 _CHANGE_MARGIN, _CHANGE_CLIP = 0.1, 6.0
@@ -42,6 +46,13 @@ class Belief(NamedTuple):
     variance: Array  # of that mean
     suspicion: Array  # the odds that the arm has overtaken the leader, or at least 1
     least_weight: Array
+
+
+class Spread(NamedTuple):
+    """What an arm's losses say of the noise."""
+
+    variance: Array
+    swing: Array  # how far they have gone to both sides of their mean
 
 
 class Plan(NamedTuple):
@@ -60,10 +71,10 @@ class State(NamedTuple):
     moments: TrimmedMoments
     belief: Belief
     squares: CompensatedSum  # those of all the arms
-    leaders_noise: Array  # the variance of the leader's losses
-    drift: Array  # how far recent losses have been above their arms' means
+    leader: Spread
+    drift: Drift
     cumulative_loss: CompensatedSum  # of clipped estimates less bonuses, shifted to have minimum 0
-    regret: Array  # as those estimates have it, and never below 0
+    regret: Array  # of the posterior's leader, as those estimates have it, and never below 0
     plan: Plan
 
 
@@ -96,6 +107,7 @@ class AutoINF(Policy):
     The floor gives an arm about 80 t^(1/4) / K pulls in which to show a rare gain, or fewer if its
     gap is many times its noise. It is higher for an arm whose losses have not varied yet, for one
     that has shown a large gain, and for one whose latest losses are better than the leader's.
+    Where all the losses rise and fall together, most of that level is taken off the arms' means.
 
     Args:
         num_arms: K, at least 2.
@@ -152,8 +164,8 @@ class AutoINF(Policy):
         first, belief = jnp.int32(1), Belief(jnp.inf * ones, ones, ones, ones)
         squares, totals = CompensatedSum.zeros(), CompensatedSum.zeros(arms)
         plan = self._plan(first, belief, squares, totals, zero)
-        moments = TrimmedMoments.empty(arms)
-        return State(first, moments, belief, squares, zero, zero, totals, zero, plan)
+        moments, leader, drift = TrimmedMoments.empty(arms), Spread(zero, zero), Drift(zero, zero)
+        return State(first, moments, belief, squares, leader, drift, totals, zero, plan)
 
     def probabilities(self, state: State) -> Array:
         return self._checked(state).plan.p
@@ -171,7 +183,7 @@ class AutoINF(Policy):
         t, mean = state.round.astype(float), state.belief.mean[arm]
         chance = plan.p[arm] if probability is None else jnp.asarray(probability, float)
         gaps, gap = _gaps(state.belief.mean, plan.least_mean), _gaps(mean, plan.least_mean)
-        surprise = jnp.where(own.pulls > 2, loss - mean - state.drift, 0)
+        surprise = jnp.where(own.pulls > 2, loss - mean - state.drift.value, 0)
 
         # The audit. Only the surprise is weighted, so the estimate is unbiased whatever the gaps.
         totals = state.cumulative_loss
@@ -180,29 +192,28 @@ class AutoINF(Policy):
         # The paper's V / (q s) at epsilon = 2, which here is 4 s / t, less what the arms share.
         bonus = 4 * _BONUS / t * totals.value
         totals = totals.add(gaps + jnp.where(played, kept, 0) - bonus)
+        # The gap of the arm played is left out: the floors and the audit must not cost trust.
         # 0 * loss carries a NaN into the state even if it was set aside.
-        regret = jnp.maximum(state.regret + gap + kept * chance - totals.value.min(), 0) + 0 * loss
+        regret = jnp.maximum(state.regret + kept * chance - totals.value.min(), 0) + 0 * loss
         totals = totals.less_minimum()
 
         noise = own.squares.value / (own.kept + 2) + plan.variance / 8
         suspicion = state.belief.suspicion[arm] * _odds_of_change(surprise, gap, noise)
-        has_scale = plan.variance > _least_variance()
-        own, growth = own.added(loss, jnp.where(has_scale, _REACH * plan.beta, jnp.inf))
-        # The range stands for the two losses set aside, so that a few close ones claim no calm.
-        wide_noise = (own.squares.value + (own.highest - own.lowest) ** 2) / own.pulls.astype(float)
-        leaders_noise = jnp.where(mean == plan.least_mean, wide_noise, state.leaders_noise)
-        least_noise = jnp.where(
-            leaders_noise > 0, jnp.minimum(wide_noise, leaders_noise), wide_noise
+        reach = jnp.where(plan.variance > _least_variance(), _REACH * plan.beta, jnp.inf)
+        level = state.drift.shared_level(plan.variance, self.num_arms)
+        own, growth = own.added(loss - level, reach)
+        leader = jax.tree.map(
+            functools.partial(jnp.where, mean == plan.least_mean), _spread(own), state.leader
         )
-        own_belief = self._belief(t, plan, own, suspicion, least_noise)
+        own_belief = self._belief(t, plan, own, suspicion, leader)
         moments, belief = with_arm((state.moments, state.belief), arm, (own, own_belief))
 
         round, squares = state.round + 1, state.squares.add(growth)
-        drift = state.drift + _DRIFT_RATE * jnp.clip(surprise, -plan.beta, plan.beta)
+        drift = state.drift.added(jnp.clip(surprise, -plan.beta, plan.beta))
         next_plan = self._plan(round, belief, squares, totals, regret)
         estimate = gaps + jnp.where(played, correction, 0)
         return (
-            State(round, moments, belief, squares, leaders_noise, drift, totals, regret, next_plan),
+            State(round, moments, belief, squares, leader, drift, totals, regret, next_plan),
             Info(plan.beta, plan.trust, bonus, estimate, kept != correction),
         )
 
@@ -234,19 +245,21 @@ class AutoINF(Policy):
         return Plan(weights * (1 / total), total, least_mean, variance, beta, trust)
 
     def _belief(
-        self, t: Array, plan: Plan, own: TrimmedMoments, suspicion: Array, noise: Array
+        self, t: Array, plan: Plan, own: TrimmedMoments, suspicion: Array, leader: Spread
     ) -> Belief:
         """The entry of the arm just played, whose moments are now `own`."""
         pulls, is_known = own.pulls.astype(float), own.pulls > 2
         # An arm's worst loss is forgiven, and its best gain counts up to beta.
         gain = own.mean.value - own.lowest
         mean = jnp.where(is_known, own.mean.value - jnp.minimum(gain, plan.beta) / pulls, jnp.inf)
-        spread = own.squares.value + _PRIOR_PULLS * plan.variance
-        variance = jnp.maximum(
-            self.variance_scale / _SHARPNESS * spread / pulls**2, _least_variance()
-        )
+        squares = own.squares.value + _PRIOR_PULLS * plan.variance
+        # Where several arms share the lead, the least mean flatters, and outsiders get less play.
+        doubt = self.variance_scale / _SHARPNESS * jnp.clip(2 * plan.total_weight - 2, 1, _DOUBT)
+        variance = jnp.maximum(doubt * squares / pulls**2, _least_variance())
         gap = jnp.maximum(_gaps(mean, plan.least_mean), 0)
 
+        noise, swing = _spread(own)
+        noise = jnp.where(leader.variance > 0, jnp.minimum(noise, leader.variance), noise)
         # Far out of the noise the search would cost many times all other regret, so it falls away.
         decay, width = jax.lax.rsqrt(t), _SEARCH_WIDTH * jnp.sqrt(noise)
         search = self.floor_scale * _SEARCH / self.num_arms * decay * jnp.sqrt(decay)
@@ -256,10 +269,11 @@ class AutoINF(Policy):
         floor = jnp.maximum(search, suspicion * jnp.maximum(search / _SEARCH_ODDS, least))
 
         # Losses that have all been equal, but for one, say nothing of what the arm can do.
-        is_flat = jnp.minimum(own.highest - own.mean.value, gain) <= _FLAT * gap
-        floor = jnp.maximum(floor, jnp.where(is_flat, _FLAT_FLOOR * decay, 0))
+        floor = jnp.maximum(floor, jnp.where(swing <= _FLAT * gap, _FLAT_FLOOR * decay, 0))
         # Wait for a large gain to come again, unless the run is too short to tell it from a fluke.
-        may_recur = (pulls * gap < _GAIN_BUDGET * gain) & (gain < t * gap)
+        budget = _GAIN_BUDGET * gain + _GAIN_ERRORS * jnp.sqrt(own.squares.value)
+        beyond_noise = gain - _FLUKE * jnp.maximum(swing, leader.swing)
+        may_recur = (pulls * gap * gain < budget * beyond_noise) & (gain < t * gap)
         floor = jnp.maximum(floor, jnp.where(may_recur, _GAIN_FLOOR * decay, 0))
         if self.sigma is not None:
             # Under the bound, gains that make up a gap come at least this often.
@@ -276,6 +290,13 @@ class AutoINF(Policy):
         """The state as JAX arrays, unless it was made for other arms."""
         self._check_arms(state.cumulative_loss.value)
         return jax.tree.map(jnp.asarray, state)
+
+
+def _spread(own: TrimmedMoments) -> Spread:
+    # The range stands for the two losses set aside, so that a few close ones claim no calm.
+    variance = (own.squares.value + (own.highest - own.lowest) ** 2) / own.pulls.astype(float)
+    swing = jnp.minimum(own.highest - own.mean.value, own.mean.value - own.lowest)
+    return Spread(variance, jnp.where(own.pulls > 2, swing, 0))
 
 
 def _gaps(means: Array, least_mean: Array) -> Array:

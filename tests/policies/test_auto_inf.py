@@ -59,7 +59,8 @@ def transcription(arms, losses, epsilon=None, sigma=None):
     """The distributions by the rule in docs/auto-inf.md, from lists of all the losses."""
     seen, kept = [[] for _ in range(4)], [[] for _ in range(4)]
     means, variances, least_weights = np.full(4, np.inf), np.ones(4), np.ones(4)
-    totals, odds, drift, regret, leaders_noise = np.zeros(4), np.ones(4), 0.0, 0.0, 0.0
+    totals, odds = np.zeros(4), np.ones(4)
+    drift = evidence = regret = leaders_noise = leaders_swing = 0.0
 
     def squares(a):
         return np.var(kept[a]) * len(kept[a]) if kept[a] else 0
@@ -80,9 +81,13 @@ def transcription(arms, losses, epsilon=None, sigma=None):
         estimate = gaps.copy()
         estimate[arm] += np.clip(surprise / p[arm], -s / 8, 4 * s)
         totals = totals + estimate - totals / (2 * t)
-        regret = max(regret + gaps[arm] + p @ (estimate - gaps) - totals.min(), 0)
+        regret = max(regret + p @ (estimate - gaps) - totals.min(), 0)
         totals -= totals.min()
-        drift += np.clip(surprise, -beta, beta) / 64
+        if evidence > 30 * variance:
+            loss -= 0.75 * drift
+        x = np.clip(surprise, -beta, beta)
+        evidence += (x + drift) ** 2 - x**2
+        drift += x / 64
 
         deviation = math.sqrt(squares(arm) / (len(kept[arm]) + 2) + variance / 8)
         c = gaps[arm] / deviation + 0.1
@@ -97,21 +102,25 @@ def transcription(arms, losses, epsilon=None, sigma=None):
         seen[arm].append(loss)
         n = len(seen[arm])
         own_noise = (squares(arm) + np.ptp(seen[arm]) ** 2) / n
+        m = np.mean(kept[arm]) if kept[arm] else loss
+        gain = m - min(seen[arm])
+        swing = min(max(seen[arm]) - m, gain)
         if means[arm] == least:
-            leaders_noise = own_noise
+            leaders_noise, leaders_swing = own_noise, swing
         if not kept[arm]:
             continue
-        m = np.mean(kept[arm])
-        gain = m - min(seen[arm])
         means[arm] = m - min(gain, beta) / n
         variances[arm] = (squares(arm) + 16 * variance) / (1.25 * n**2)
+        variances[arm] *= np.clip(2 * weights.sum() - 2, 1, 4)
         gap = max(means[arm] - least, 0)
         width = 3 * math.sqrt(min(own_noise, leaders_noise or np.inf))
+        budget = 5 * gain + 3 * math.sqrt(squares(arm))
+        budget *= 1 - 4 * max(swing, leaders_swing) / gain if gain else 0
         floors = [
             0.005 * odds[arm] / math.sqrt(t),
             20 / 4 * t**-0.75 * max(odds[arm] / 4, 1) * (width / gap if gap > width else 1),
-            1.3 / math.sqrt(t) * (min(max(seen[arm]) - m, gain) <= 2e-5 * gap),
-            5 / math.sqrt(t) * (n * gap / 3 < gain < t * gap),
+            1.5 / math.sqrt(t) * (swing <= 2e-5 * gap),
+            5 / math.sqrt(t) * (n * gap < budget and gain < t * gap),
         ]
         if sigma:
             frequency = min(gap / sigma ** (1 / epsilon), 1) ** (epsilon / (epsilon - 1))
@@ -124,6 +133,7 @@ def test_plays_the_documented_rule(bound, float64):
     losses = MEANS + noise(900) / 4
     losses[:, 3] = 0.25  # flat
     losses[300:, 1] -= 0.5  # a change
+    losses[500:] += 1  # a level that all share
     losses[[700, 701, 702]] += 50  # beyond the reach
     arms, p, info = jax.device_get(play(jb.AutoINF(4, *bound), losses))
     expected = list(transcription(arms, losses[np.arange(900), arms], *bound))
@@ -165,7 +175,7 @@ def test_equal_constant_losses_are_played_evenly(loss):
 
 @pytest.mark.parametrize("means", [[0.0, 1, 1, 1], [3.0, 3, 4, 4]])
 def test_constant_losses_cost_what_their_floor_does(means):
-    pulls = 2 * 1.3 * math.sqrt(ROUNDS)
+    pulls = 2 * 1.5 * math.sqrt(ROUNDS)
     expected = pulls * (np.array(means) - min(means)).sum()
     assert regret(np.tile(means, (ROUNDS, 1)), means) == pytest.approx(expected, rel=0.15)
 
@@ -192,6 +202,18 @@ def test_finds_rare_gains(jitter):
     assert max(regret(*rare_gains(seed, jitter), seed) for seed in range(16)) < 1200
 
 
+@pytest.mark.parametrize(
+    ("drop", "probability"),
+    [(10, 0.05), (4, 0.1)],
+    ids=["too few at first", "under the floors' cost"],
+)
+def test_does_not_give_up_an_arm_with_rare_gains(drop, probability):
+    env = jb.environments.NegativeTail([0.1, 0, 0.3, 0.2, 0.4, 0.5, 0.5], drop, probability)
+    result = jb.simulate(jb.AutoINF(7), env, 60_000, runs=256, record=jb.Record(points=1))
+    # Giving it up costs 6,000.
+    assert (result.regret > 3500).sum() <= 2
+
+
 def test_a_bound_finds_rare_gains_that_faint_noise_hides():
     def worst(policy):
         return max(regret(*rare_gains(seed, 0.002), seed, policy) for seed in range(16))
@@ -199,18 +221,29 @@ def test_a_bound_finds_rare_gains_that_faint_noise_hides():
     assert worst(jb.AutoINF(4, 1.5, 1.7)) < 1200 < 5000 < worst(jb.AutoINF(4))
 
 
-def test_waits_for_a_gain_that_it_has_seen_once_but_not_for_an_absurd_one():
-    policy, arms = jb.AutoINF(4), np.minimum(np.arange(4001) % 40, 3)
+def chance_after(gain, swing=0.0):
+    """The first arm's probability, long after one gain. The others each swung up and down once."""
+    arms = np.minimum(np.arange(4001) % 40, 3)
     losses = 0.2 * (arms == 0) + 0.02 * np.random.default_rng(0).normal(size=len(arms))
+    losses[2001:2004] += swing
+    losses[2041:2044] -= swing
+    losses[3200] -= gain
+    return learn(jb.AutoINF(4), arms, losses)[0]
 
-    @jax.jit
-    def chance_after(loss):
-        feedback = arms, jnp.asarray(losses).at[3200].set(loss)
-        state = jax.lax.scan(lambda state, one: policy.update(state, *one), policy.init(), feedback)
-        return policy.probabilities(state[0])[0]
 
-    assert chance_after(-50.0) == pytest.approx(5 / math.sqrt(len(arms)), rel=0.1)
-    assert max(chance_after(0.2), chance_after(-1e9)) < 0.02
+@jax.jit
+def learn(policy, *feedback):
+    state, _ = jax.lax.scan(lambda state, one: policy.update(state, *one), policy.init(), feedback)
+    return policy.probabilities(state)
+
+
+def test_waits_for_a_gain_that_it_has_seen_once_but_not_for_an_absurd_one():
+    assert chance_after(50) == pytest.approx(5 / math.sqrt(4001), rel=0.1)
+    assert max(chance_after(0), chance_after(1e9)) < 0.02
+
+
+def test_does_not_wait_for_a_gain_that_the_leaders_noise_could_give():
+    assert chance_after(8, swing=2) < 0.02 < 0.07 < chance_after(8)
 
 
 def test_every_run_follows_a_switch():
@@ -218,6 +251,22 @@ def test_every_run_follows_a_switch():
     means[:4000] *= -1
     # Following at once would gain 1,000 on the best arm.
     assert max(regret(means + noise(ROUNDS, seed), means, seed) for seed in range(16)) < -300
+
+
+def test_a_level_that_all_arms_share_costs_little():
+    phases = np.searchsorted(np.cumsum(1.6 ** np.arange(30)), np.arange(ROUNDS))
+    means = MEANS / 2 + 2 * (phases % 2)[:, None]
+    # Raw means favour whichever arm was played while the level was low.
+    regrets = [regret(means + noise(ROUNDS, seed), means, seed) for seed in range(16)]
+    assert np.mean(regrets) < 400
+
+
+@pytest.mark.parametrize("num_arms", [4, 60])
+def test_independent_losses_show_no_shared_level(num_arms):
+    env = jb.Stochastic(np.linspace(0, 0.5, num_arms), jb.SymmetricPareto(2.3, 0.5))
+    state = jb.simulate(jb.AutoINF(num_arms), env, 4000, 64, record=jb.Record(state=True)).state
+    assert (state.drift.value != 0).all()
+    assert (state.drift.shared_level(state.plan.variance, num_arms) == 0).all()
 
 
 def test_rare_large_losses_do_not_pass_for_a_change():
@@ -268,7 +317,8 @@ def test_the_moments_still_move_in_float32_after_a_hundred_million_pulls():
         squares=jb.numerics.CompensatedSum.of([old, 1.0, 1, 1]),
         lowest=np.float32([-9, -1, -1, -1]),
     )
-    state = state._replace(round=np.int32(old), moments=moments)
+    no_level = state.drift._replace(evidence=np.float32(-1e9))
+    state = state._replace(round=np.int32(old), moments=moments, drift=no_level)
     state = jax.lax.fori_loop(0, 10**4, lambda _, state: policy.update(state, 0, -6.0)[0], state)
     assert state.moments.mean.value[0] + 5 == pytest.approx(-1e-4, rel=0.01)
     assert state.moments.squares.value[0] - old == pytest.approx(1e4, rel=0.01)
