@@ -1,6 +1,5 @@
 """A policy with no knobs: it follows a posterior, and the paper's FTRL audits it."""
 
-import functools
 from dataclasses import KW_ONLY
 from typing import NamedTuple
 
@@ -202,10 +201,9 @@ class AutoINF(Policy):
         reach = jnp.where(plan.variance > _least_variance(), _REACH * plan.beta, jnp.inf)
         level = state.drift.shared_level(plan.variance, self.num_arms)
         own, growth = own.added(loss - level, reach)
-        leader = jax.tree.map(
-            functools.partial(jnp.where, mean == plan.least_mean), _spread(own), state.leader
-        )
-        own_belief = self._belief(t, plan, own, suspicion, leader)
+        spread, is_leader = _spread(own), mean == plan.least_mean
+        leader = jax.tree.map(lambda new, old: jnp.where(is_leader, new, old), spread, state.leader)
+        own_belief = self._belief(t, plan, own, suspicion, spread, leader)
         moments, belief = with_arm((state.moments, state.belief), arm, (own, own_belief))
 
         round, squares = state.round + 1, state.squares.add(growth)
@@ -245,7 +243,13 @@ class AutoINF(Policy):
         return Plan(weights * (1 / total), total, least_mean, variance, beta, trust)
 
     def _belief(
-        self, t: Array, plan: Plan, own: TrimmedMoments, suspicion: Array, leader: Spread
+        self,
+        t: Array,
+        plan: Plan,
+        own: TrimmedMoments,
+        suspicion: Array,
+        spread: Spread,
+        leader: Spread,
     ) -> Belief:
         """The entry of the arm just played, whose moments are now `own`."""
         pulls, is_known = own.pulls.astype(float), own.pulls > 2
@@ -258,7 +262,7 @@ class AutoINF(Policy):
         variance = jnp.maximum(doubt * squares / pulls**2, _least_variance())
         gap = jnp.maximum(_gaps(mean, plan.least_mean), 0)
 
-        noise, swing = _spread(own)
+        noise, swing = spread
         noise = jnp.where(leader.variance > 0, jnp.minimum(noise, leader.variance), noise)
         # Far out of the noise the search would cost many times all other regret, so it falls away.
         decay, width = jax.lax.rsqrt(t), _SEARCH_WIDTH * jnp.sqrt(noise)
