@@ -107,8 +107,9 @@ class BonusINF(BonusFTRL):
     def estimate_and_bonus(
         self, plan: Plan, p: Array, arm: Array, loss: Array
     ) -> tuple[Array, Array]:
-        # Line 8.
-        estimate = jnp.where(is_arm(arm, self.num_arms), loss, 0) / p
+        # Line 8, with one division in place of K.
+        is_played = is_arm(arm, self.num_arms)
+        estimate = jnp.where(is_played, loss / jnp.where(is_played, p, 0).sum(), 0)
         return estimate, power(p * plan.threshold, 1 - self.epsilon)
 
     def solver_residual(self, cumulative_loss: Array, plan: Plan) -> Array:
