@@ -32,6 +32,8 @@ def with_barriers(graph: Graph, arguments: Sequence, zero: Array) -> list:
     stored = {*cuts, *graph.outputs, *_barriered(graph)}
 
     def rule(equation: Equation, arguments: list) -> Sequence:
+        if equation.name == "optimization_barrier" and _are_words(arguments):
+            arguments = _from_one_kernel(arguments)
         results = bind(equation, arguments, run)
         if _MASKS_STORES and equation.name == "select_n" and equation.outputs[0] in stored:
             results = [_unmasked(results[0], zero)]
@@ -42,6 +44,27 @@ def with_barriers(graph: Graph, arguments: Sequence, zero: Array) -> list:
         return [lax.optimization_barrier(new) if old in cuts else new for old, new in pairs]
 
     return evaluate(graph, arguments, rule)
+
+
+def with_words_paired(tables: Sequence[Array]) -> list[Array]:
+    """Ask `with_barriers` to compute a hash once for both its words, and not once for each."""
+    paired = list(tables)
+    places = [index for index, table in enumerate(tables) if table.dtype == np.uint32]
+    for first, second in zip(places[::2], places[1::2], strict=False):
+        if _are_words(words := (tables[first], tables[second])):
+            paired[first], paired[second] = lax.optimization_barrier(words)
+    return paired
+
+
+def _are_words(arrays: Sequence[Array]) -> bool:
+    kinds = [(array.dtype, array.shape) for array in arrays]
+    return kinds == [(np.uint32, arrays[0].shape)] * 2
+
+
+def _from_one_kernel(words: Sequence[Array]) -> list[Array]:
+    """The same words. Only a reduction can have two outputs, and XLA drops one over one term."""
+    doubled = [lax.broadcast(word, (2,)) for word in words]
+    return lax.reduce(doubled, [np.uint32(0)] * 2, lambda *both: [*map(lax.max, *both)], (0,))
 
 
 def _unmasked(values: Array, zero: Array) -> Array:

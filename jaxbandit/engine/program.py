@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxbandit.core.pytree import rebuild
 from jaxbandit.engine import graph as graphs
-from jaxbandit.engine.barriers import with_barriers
+from jaxbandit.engine.barriers import with_barriers, with_words_paired
 from jaxbandit.engine.game import Carry, Game, Inputs
 from jaxbandit.engine.graph import Graph
 from jaxbandit.engine.lanes import Batcher
@@ -65,11 +65,15 @@ class Program:
         fitting = _CPU_BYTES_AHEAD // max(rounds.bytes_ahead, 1)
         chunk = int(np.clip(fitting, 1, _LONGEST_CPU_CHUNK)) if self._is_cpu else CHUNK
 
+        def prepare(done: Array) -> list[Array]:
+            tables = rounds.prepare(done, chunk)
+            return with_words_paired(tables) if self._is_cpu else tables
+
         def play_chunk(stop: Array, position: tuple) -> tuple:
             state, done, used, prepared = position
             prepared, used = lax.cond(
                 used == chunk,
-                lambda: (rounds.prepare(done, chunk), jnp.int32(0)),
+                lambda: (prepare(done), jnp.int32(0)),
                 lambda: (prepared, used),
             )
             end = jnp.minimum(chunk, used + jnp.minimum(stop - done, chunk))
@@ -89,9 +93,7 @@ class Program:
             now = [*fixed, Lanes(stop, False), *rounds.lanes(position[0])]
             return index + 1, position, self._with_snapshot(taken, index, batcher, now)
 
-        unprepared = jax.tree.map(
-            jnp.zeros_like, jax.eval_shape(lambda: rounds.prepare(done, chunk))
-        )
+        unprepared = jax.tree.map(jnp.zeros_like, jax.eval_shape(prepare, done))
         blank = self._no_snapshots(stops, batcher)
         _, (state, *_), taken = lax.while_loop(
             lambda at: at[1][1] < stops[-1],

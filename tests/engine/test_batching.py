@@ -8,7 +8,7 @@ import scipy.special
 from jax import lax
 
 from jaxbandit.engine import expansions, graph, lanes, operations
-from jaxbandit.engine.barriers import with_barriers
+from jaxbandit.engine.barriers import with_barriers, with_words_paired
 from jaxbandit.engine.expansions import expand
 from jaxbandit.engine.operations import Lanes
 from jaxbandit.numerics.pairwise import absolute_moments
@@ -263,3 +263,17 @@ def test_a_costly_shared_value_gets_one_barrier_and_a_cheap_one_none():
         return sum(equation.name == "optimization_barrier" for equation in placed.equations)
 
     assert (barriers(jnp.sin), barriers(jnp.negative)) == (1, 0)
+
+
+def test_pairing_words_changes_no_table():
+    random = np.random.default_rng(0)
+    words = [random.integers(0, 2**32, size, np.uint32) for size in (5, 5, 5, 3, 5)]
+    tables = [words[0], np.ones(5, np.float32), *words[1:]]
+    traced, _ = graph.trace(with_words_paired, tables)
+
+    def placed(tables):
+        return with_barriers(traced, tables, jnp.int32(0))
+
+    assert [each.name for each in graph.trace(placed, tables)[0].equations].count("reduce") == 1
+    for found, table in zip(jax.jit(placed)(tables), tables, strict=True):
+        np.testing.assert_array_equal(found, table, strict=True)

@@ -98,3 +98,10 @@ def test_a_column_read_at_each_runs_own_arm_is_stored_with_the_lanes_last():
     layouts = re.findall(r"\]\{([\d,]+)\} fusion\(", program.as_text())
     assert "2,1,0" in layouts
     assert set(layouts) <= {"0", "1,0", "2,1,0"}
+
+
+def test_the_hash_that_draws_an_arm_is_computed_once_for_both_its_words():
+    (program,) = jb.explain(POLICIES[0], ENV, 200, 256).programs
+    rotations = re.findall(r"u32\[\d+,\d+\]\S* shift-left\(", program.as_text())
+    # A hash has 20, less one that is the same in all rounds. The second hash is the noise's.
+    assert len(rotations) // 19 == 2
