@@ -168,7 +168,7 @@ def _cuts(graph: Graph) -> set[Value]:
         )
         gathers = equation.name == "gather" or not gathered.isdisjoint(equation.inputs)
         # LLVM does not interleave the turns of a loop that gathers, so it ends where work fans out.
-        is_slow = gathers and cost and uses[out] > 1 and after[out] > _LONGEST
+        is_slow = gathers and cost and uses[out] > 1 and after[out] > _WORTH_A_KERNEL
         if is_long or is_slow or cost > limits.get(out, cost):
             cuts.add(out)
             continue

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbandit.core.pytree import Numeric
-from jaxbandit.numerics.powers import power
+from jaxbandit.numerics.moment_power import moment_power
 from jaxbandit.numerics.whitening import squared_norms
 
 _ARMS_AT_ONCE = 64
@@ -86,7 +86,7 @@ def _by_tiles(vectors: Array, weights: Array, order: Numeric) -> Array:
 
 
 def _powers(terms: Iterable[Array], order: Numeric) -> Array:
-    return power(jnp.abs(functools.reduce(operator.add, terms)), order)
+    return moment_power(jnp.abs(functools.reduce(operator.add, terms)), order)
 
 
 @jax.jit

@@ -1,6 +1,6 @@
 """Polynomials that stand in for functions in the inner loop."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from jax import Array
 from numpy.polynomial import Chebyshev, Polynomial
@@ -14,7 +14,7 @@ def fit(function: Callable, degree: int, low: float, high: float) -> tuple[float
     return tuple(map(float, fitted.convert(kind=Polynomial).coef))
 
 
-def evaluate(coefficients: tuple[float, ...], x: Array) -> Array:
+def evaluate(coefficients: Iterable[Numeric], x: Array) -> Array:
     """Estrin's scheme: its chain of dependent operations is shorter than Horner's."""
     terms: list[Numeric] = list(coefficients)
     while len(terms) > 1:

@@ -5,6 +5,7 @@ import pytest
 
 from jaxbandit.numerics.arms import largest_and_rest
 from jaxbandit.numerics.compensated import CompensatedSum
+from jaxbandit.numerics.moment_power import moment_power
 from jaxbandit.numerics.powers import exp2, log2, power, power_near_one
 
 
@@ -33,8 +34,27 @@ def test_a_power_near_one_keeps_its_relative_accuracy(precision):
     np.testing.assert_allclose(computed, expected, rtol=5 * np.finfo(precision).eps)
 
 
-def test_power_has_its_derivatives():
-    slopes = jax.jit(jax.grad(power, (0, 1)))(3.0, 1.5)
+def test_a_moments_power_is_within_a_few_units_in_the_last_place_at_every_size():
+    random = np.random.default_rng(0)
+    orders = np.float32([1, 1.5, 2, *random.uniform(1, 2, 200)])[:, None]
+    bases = np.float32(2 ** (random.uniform(-124, 127, (len(orders), 2000)) / orders))
+    bases[:, :3] = 1, np.nextafter(np.float32(1), 0), 0.5
+    computed = jax.jit(jax.vmap(moment_power))(bases, orders[:, 0])
+    np.testing.assert_allclose(computed, np.float64(bases) ** np.float64(orders), rtol=6e-7)
+
+
+def test_a_moments_power_at_the_edges():
+    largest = np.finfo(np.float32).max
+    bases, compute = np.float32([0, 1e-44, 1e-37, 1e37, largest]), jax.jit(moment_power)
+    for order in (1.1, 1.5, 2.0):
+        np.testing.assert_array_equal(compute(bases, order), [0, 0, 0, np.inf, np.inf])
+    for order in (0.9, 2.1, np.nan):
+        assert np.isnan(compute(np.float32([0.3, 1, 7]), order)).all()
+
+
+@pytest.mark.parametrize("function", [power, moment_power])
+def test_power_has_its_derivatives(function):
+    slopes = jax.jit(jax.grad(function, (0, 1)))(3.0, 1.5)
     np.testing.assert_allclose(slopes, [1.5 * 3**0.5, 3**1.5 * np.log(3)], rtol=1e-5)
 
 
