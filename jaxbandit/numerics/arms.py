@@ -1,29 +1,36 @@
-"""Small operations on arrays with one entry an arm."""
+"""Small operations on arrays with one entry for each arm."""
 
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-
-from jaxbandit.core.pytree import Numeric
+from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
 
 
-def is_arm(arm: Numeric, num_arms: int) -> Array:
+def is_arm(arm: ArrayLike, num_arms: int) -> Array:
     """The mask [K, ...] that is true at `arm`."""
     arm = jnp.asarray(arm, jnp.int32)
     return lax.broadcasted_iota(jnp.int32, (num_arms, *arm.shape), 0) == arm[None]
 
 
-def with_arm(arms: Tree, arm: Array, one: Tree) -> Tree:
-    """A tree of arrays with one entry an arm, in which those of `arm` are now `one`."""
-    return jax.tree.map(lambda each, new: jnp.where(is_arm(arm, len(each)), new, each), arms, one)
+def with_arm(tree: Tree, arm: Array, entry: Tree) -> Tree:
+    """A tree of [K] arrays, with their values at `arm` replaced by those in `entry`."""
+    return jax.tree.map(lambda old, new: jnp.where(is_arm(arm, len(old)), new, old), tree, entry)
+
+
+def or_nan(value: Array, source: Array) -> Array:
+    """`value`, or NaN if `source` is not finite.
+
+    A policy that clips or skips a loss uses this so that a bad loss still marks its run as failed.
+    """
+    return value + 0 * source
 
 
 def is_dominant(probabilities: Array) -> Array:
-    """Marks the one arm, if any, whose probability is near enough to 1 for 1 - p to cancel."""
+    """Marks the one arm, if any, whose probability is so near 1 that 1 - p would lose digits."""
     return probabilities > 0.75
 
 
