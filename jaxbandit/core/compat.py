@@ -5,6 +5,7 @@ should not: it declares what it needs on a base class.
 """
 
 import inspect
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -97,3 +98,23 @@ def asks_for_regret_by_arm(environment: Any) -> bool | None:
     if not getattr(environment, "adaptive", True):
         return False
     return True if is_built_in(environment) else None
+
+
+def means_to_resolve(environment: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """The means [..., K] whose gaps must survive rounding to float32, each with a name.
+
+    Our environments declare them. In a user's class they are recognised by the names that ours
+    give those fields, and a field `env` is taken for a wrapped environment.
+    """
+    if is_built_in(environment):
+        yield from environment._means_to_resolve().items()
+        return
+    shift = getattr(environment, "shift", None)
+    for name in ("means", "table", "decoy"):
+        given = getattr(environment, "__dict__", {}).get(name)
+        if isinstance(given, np.ndarray | list | tuple) and np.asarray(given).dtype.kind in "fi":
+            yield name, np.asarray(given)
+            if isinstance(shift, float):
+                yield name, np.asarray(given, np.float64) + shift
+    if (wrapped := getattr(environment, "env", None)) is not None:
+        yield from means_to_resolve(wrapped)

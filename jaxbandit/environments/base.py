@@ -75,6 +75,10 @@ class Environment(Pytree):
     def check_horizon(self, horizon: int) -> None:
         """Raise if the environment cannot supply this many rounds."""
 
+    def _means_to_resolve(self) -> dict[str, Numeric]:
+        """The means [..., K] whose gaps must survive rounding to float32, by name."""
+        return {}
+
 
 class BuiltInEnvironment(Environment, abc.ABC):
     """The subclass gives the means and the law of a loss about its mean, and the rest follows."""
@@ -177,6 +181,9 @@ class StationaryEnvironment(BuiltInEnvironment):
 
     def mean_losses(self, state: Any, round: Numeric) -> Array:
         return jnp.asarray(self.means)
+
+    def _means_to_resolve(self) -> dict[str, Numeric]:
+        return {"means": self.means}
 
     def _mean_limits(self) -> tuple[Numeric, Numeric]:
         return np.asarray(self.means, float), np.asarray(self.means, float)

@@ -146,6 +146,9 @@ class Corrupted(BuiltInEnvironment, RenewsDefaults):
     def _loss(self, mean: Array, arm: Numeric, chance: Any) -> Array:
         return self.env._loss(mean, arm, chance)
 
+    def _means_to_resolve(self) -> dict[str, Numeric]:
+        return {"decoy": self.decoy, **self.env._means_to_resolve()}
+
     def _mean_limits(self) -> tuple[Numeric, Numeric]:
         means = self.env.means
         furthest = means + (1 if self._whole_attacks else self._last_share) * (self.decoy - means)

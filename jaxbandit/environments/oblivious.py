@@ -158,6 +158,9 @@ class _Cycle(NoisyEnvironment):
     def _row(self, phase: Array) -> Array:
         return jnp.asarray(self.means)[phase % len(self.means)]
 
+    def _means_to_resolve(self) -> dict[str, Numeric]:
+        return {"means": self.means}
+
     def _mean_limits(self) -> tuple[Numeric, Numeric]:
         return np.min(self.means, 0), np.max(self.means, 0)
 
@@ -235,6 +238,9 @@ class StochasticallyConstrained(NoisyEnvironment, RenewsDefaults):
     def mean_losses(self, state: Any, round: Numeric) -> Array:
         phase = (as_round(round) > _phase_ends()).sum()
         return self.means + jnp.where(phase % 2 == 0, self.shift, 0)
+
+    def _means_to_resolve(self) -> dict[str, Numeric]:
+        return {"means": self.means, "shifted means": self.means + self.shift}
 
     def _mean_limits(self) -> tuple[Numeric, Numeric]:
         return self.means + min(self.shift, 0), self.means + max(self.shift, 0)

@@ -97,6 +97,9 @@ class Punisher(NoisyEnvironment):
     def _observe(self, state: RecentPlay, round: Numeric, arm: Numeric) -> RecentPlay:
         return state.after(arm, self.memory)
 
+    def _means_to_resolve(self) -> dict[str, Numeric]:
+        return {"means": self.means}
+
     def _mean_limits(self) -> tuple[Numeric, Numeric]:
         if self.features is None:
             return self.means, self.means + self.penalty

@@ -39,6 +39,9 @@ class Bootstrap(StationaryEnvironment):
         shifted = (table + (limit - np.asarray(self.means)) for limit in (lowest, highest))
         return max(float((np.abs(losses) ** epsilon).mean(0).max()) for losses in shifted)
 
+    def _means_to_resolve(self) -> dict[str, Numeric]:
+        return {"means": self.means, "table": self.table}
+
     def _draw(self, source: RandomBits) -> Array:
         return fine_integer_below(source.words(), len(self.table))
 
@@ -68,6 +71,9 @@ class Replay(BuiltInEnvironment):
         round = as_round(round)
         row = jnp.take(jnp.asarray(self.table), round - 1, axis=0, mode="clip")
         return jnp.where((round >= 1) & (round <= len(self.table)), row, jnp.nan)
+
+    def _means_to_resolve(self) -> dict[str, Numeric]:
+        return {"table": self.table}
 
     def _mean_limits(self) -> tuple[Numeric, Numeric]:
         return np.min(self.table, 0), np.max(self.table, 0)
