@@ -10,7 +10,7 @@ from jaxbandit.environments.precision import check_gaps
 
 
 class Subclass(jb.Stochastic):
-    table: np.ndarray
+    table: np.ndarray | None = None
 
 
 def like_a_users(**fields):
