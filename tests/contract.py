@@ -13,9 +13,9 @@ import numpy as np
 import pytest
 
 import jaxbandit as jb
+from jaxbandit.core.compat import initial_state
 from jaxbandit.core.pytree import arguments
 from jaxbandit.numerics.randomness import RandomBits, threefry
-from jaxbandit.policies.base import initial_state
 
 FEATURES = np.array([[1.0, 0.0], [0.1, 0.9], [-0.6, 0.7], [-0.3, -0.8]])
 NUM_ARMS = len(FEATURES)
@@ -138,8 +138,8 @@ class Contract:
 
     def test_a_state_of_another_size_is_refused(self, case):
         policy = case.build(1.5, 1.0)
-        own, other = numpy_state(policy), numpy_state(with_one_more_arm(policy))
-        if jax.tree.map(np.shape, own) == jax.tree.map(np.shape, other):
+        fitting, other = numpy_state(policy), numpy_state(with_one_more_arm(policy))
+        if jax.tree.map(np.shape, fitting) == jax.tree.map(np.shape, other):
             pytest.skip("the state does not depend on the number of arms")
         uses = [
             policy.is_sound,

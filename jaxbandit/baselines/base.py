@@ -4,54 +4,35 @@ import abc
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxbandit.core import checks, memory
-from jaxbandit.core.pytree import Numeric, static
-from jaxbandit.policies.base import Policy, initial_state
+from jaxbandit.baselines.arguments import NumArms, checked_arguments
+from jaxbandit.core import checks, compat, memory
+from jaxbandit.core.arrays import AnyArray, Scalar
+from jaxbandit.core.pytree import static
+from jaxbandit.policies.base import Policy
 from jaxbandit.policies.geometry import Geometry, prepare_arms
 
-# No arm less likely than this is ever drawn, but a log may play one.
+# Bounds the importance weight. No arm this unlikely is ever drawn, but a replayed log may hold one.
 _LEAST_PROBABILITY = 2.0**-60
-
-# Any other number among a baseline's arguments must be positive.
-_CHECKS: dict[str, Callable[[str, Any], Any]] = {
-    "num_arms": lambda _, value: checks.num_arms(value),
-    "epsilon": lambda _, value: checks.epsilon(value),
-    "noise_level": functools.partial(checks.number, at_least=0),
-    "level_ratio": functools.partial(checks.number, above=1),
-    **dict.fromkeys(
-        ["delta", "failure_probability"], functools.partial(checks.number, above=0, below=1)
-    ),
-    **dict.fromkeys(
-        ["capacity", "buffer_size", "block_length"], functools.partial(checks.integer, at_least=1)
-    ),
-}
 
 
 class Baseline(Policy, abc.ABC):
-    """By default a state holds `sound`, which once false stays false."""
+    """Checks its arguments by their types in `arguments.py`, and each state that it is given.
+
+    Unless a subclass overrides `is_sound`, its state has a flag `sound` that turns false for good.
+    """
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            name, value = field.name, getattr(self, field.name, None)
-            is_ours = field.init and name in self._published.__dataclass_fields__
-            is_left_out = value is None and field.default is None
-            if not is_ours or is_left_out or name in ("features", "estimator", "perturbation"):
-                continue
-            if name == "horizon":
-                is_size = field.metadata.get("static")
-                self._set(horizon=(checks.horizon if is_size else checks.traceable_horizon)(value))
-            else:
-                self._set(**{name: _CHECKS.get(name, checks.positive)(name, value)})
+        self._set(**checked_arguments(self))
 
     def update(
-        self, state: Any, arm: Numeric, loss: Numeric, probability: Numeric = None
+        self, state: Any, arm: ArrayLike, loss: ArrayLike, probability: ArrayLike | None = None
     ) -> tuple[Any, Any]:
         """Learn that `arm` lost `loss`. A late loss needs the `probability` of its draw."""
         arm, loss = self._feedback(arm, loss, probability)
@@ -63,11 +44,13 @@ class Baseline(Policy, abc.ABC):
         return self._checked(state).sound
 
     @abc.abstractmethod
-    def _update(self, state: Any, arm: Array, loss: Array, probability: Numeric) -> tuple[Any, Any]:
-        """`update`, given checked arrays. `probability` may be None."""
+    def _update(
+        self, state: Any, arm: Array, loss: Array, probability: Array | None
+    ) -> tuple[Any, Any]:
+        """`update`, given checked arrays. Only a delayed loss has a `probability`."""
 
     def _checked(self, state: Any) -> Any:
-        """The state as JAX arrays, unless it was made for other sizes."""
+        """The state as JAX arrays. Raises if it was made for other sizes."""
         shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(state)]
         if shapes != self._state_shapes:
             raise ValueError(
@@ -79,36 +62,25 @@ class Baseline(Policy, abc.ABC):
 
     @functools.cached_property
     def _state_shapes(self) -> list[tuple[int, ...]]:
-        blank = jax.eval_shape(lambda: self._published.init(self))
+        blank = jax.eval_shape(lambda: compat.built_in_base(self, Baseline).init(self))
         return [leaf.shape for leaf in jax.tree.leaves(blank)]
 
-    @property
-    def _published(self) -> Any:
-        """The baseline that this is, or that a user's class extends."""
-        return next(cls for cls in type(self).__mro__ if cls.__module__.startswith(__package__))
+    def _played_probabilities(self, state: Any) -> Array:
+        return jnp.asarray(compat.played_probabilities(self, Baseline, state), float)
 
-    def _drawn_from(self, state: Any) -> Array:
-        """The distribution that is played: a subclass's own, unless that takes another state."""
-        cls, published = type(self), self._published
-        is_rewritten = cls.init != published.init and cls.probabilities != published.probabilities
-        start = functools.partial(initial_state, self)
-        if is_rewritten and type(jax.eval_shape(start, jax.random.key(0))) is not type(state):
-            return published.probabilities(self, state)
-        return jnp.asarray(self.probabilities(state), float)
-
-    def _when_drawn(self, state: Any, arm: Array, probability: Numeric) -> Array:
-        """The probability by which a loss is weighted."""
+    def _when_drawn(self, state: Any, arm: Array, probability: Array | None) -> Array:
+        """The probability that `arm` had when it was drawn, for its importance weight."""
         if probability is not None:
             return probability
-        return jnp.maximum(self._drawn_from(state)[arm], _LEAST_PROBABILITY)
+        return jnp.maximum(self._played_probabilities(state)[arm], _LEAST_PROBABILITY)
 
     def _past_horizon(self, rounds: int) -> str | None:
         """What to tell someone who asks for more rounds than the policy was built for."""
-        own = getattr(self, "horizon", None)
-        if own is None or rounds <= own:
+        horizon = getattr(self, "horizon", None)
+        if horizon is None or rounds <= horizon:
             return None
         return (
-            f"this {type(self).__name__} was built for a horizon of {int(own):,}, shorter than "
+            f"this {type(self).__name__} was built for a horizon of {int(horizon):,}, shorter than "
             f"the {rounds:,} rounds asked for; build it with horizon={rounds}"
         )
 
@@ -118,7 +90,7 @@ class Baseline(Policy, abc.ABC):
 
 
 class MultiArmed(Baseline):
-    num_arms: int = static()
+    num_arms: NumArms = static()
 
     def check_horizon(self, horizon: int) -> None:
         if message := self._past_horizon(horizon):
@@ -129,14 +101,14 @@ class MultiArmed(Baseline):
         return rounds <= (getattr(self, "horizon", None) or checks.MAX_HORIZON)
 
     def _require_horizon(self, at_least: int) -> None:
-        """For constants that have no meaning at a shorter one."""
+        """Refuse a horizon so short that the algorithm's constants have no meaning."""
         horizon = vars(self)["horizon"]
         if not checks.is_traced(horizon):
             checks.integer("horizon", horizon, at_least=at_least)
 
 
 class Linear(Baseline):
-    features: Numeric
+    features: AnyArray
     _geometry: Geometry = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
@@ -159,7 +131,7 @@ def divisor(counts: Array) -> Array:
     return jnp.maximum(counts, 1).astype(float)
 
 
-def implied_central_moment(epsilon: Numeric, sigma: Numeric) -> Numeric:
+def implied_central_moment(epsilon: Scalar, sigma: Scalar) -> Scalar:
     """A bound on E|loss - mean|^epsilon."""
     # Centring has norm at most 2 on L1 and 1 on L2, and this interpolates between them.
     return 2 ** (2 - epsilon) * sigma

@@ -1,35 +1,45 @@
 """Checks of arguments on the host. Of a traced value, only the shape can be checked."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbandit.core.pytree import Numeric
+from jaxbandit.core.arrays import AnyArray, Scalar
 
 # Rounds are counted in int32, and a state holds the number of the round after the last.
 MAX_HORIZON = 2**31 - 2
 # A probability that was computed in float32 may be rounded just past 1.
 MAX_PROBABILITY = 1 + 1e-5
 
+# A number that is known to be on the host stays there, and one that may be traced stays so.
+_Number = TypeVar("_Number", float, Scalar)
+
 
 def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def array_module(*values: Any) -> ModuleType:
+    """NumPy, which keeps a constructor's arithmetic in float64, unless a value is traced."""
+    return jnp if is_traced(*values) else np
+
+
 def number(
     name: str,
-    value: Any,
+    value: _Number,
     *,
     above: float | None = None,
     at_least: float | None = None,
     below: float | None = None,
     at_most: float | None = None,
-) -> Numeric:
+) -> _Number:
     """One finite number within the given limits, as a float64."""
-    checked = _floats(name, value)
+    checked: Any = _floats(name, value)
     if checked.ndim:
         raise ValueError(
             f"{name} must be one number, got shape {checked.shape}; "
@@ -45,23 +55,23 @@ def number(
     return checked[()]
 
 
-def positive(name: str, value: Any) -> Numeric:
+def positive(name: str, value: _Number) -> _Number:
     return number(name, value, above=0)
 
 
-def epsilon(value: Any) -> Numeric:
+def epsilon(value: _Number) -> _Number:
     return number("epsilon", value, above=1, at_most=2)
 
 
-def loss(value: Any) -> Numeric:
+def loss(value: _Number) -> _Number:
     """A loss that stays finite in the precision that JAX is set to."""
     checked, limits = number("loss", value), jnp.finfo(jnp.result_type(float))
-    if not is_traced(checked) and abs(checked) > limits.max:
+    if not is_traced(checked) and abs(float(checked)) > float(limits.max):
         raise ValueError(f"a loss of {checked:g} does not fit in {limits.dtype}; use a larger unit")
     return checked
 
 
-def probability(value: Any) -> Numeric:
+def probability(value: Any) -> Scalar:
     """The probability of an arm that was drawn, and so not 0 in JAX's precision."""
     checked = number("probability", value, above=0, at_most=MAX_PROBABILITY)
     limits = jnp.finfo(jnp.result_type(float))
@@ -96,7 +106,7 @@ def horizon(value: Any) -> int:
     return rounds
 
 
-def traceable_horizon(value: Any) -> Numeric:
+def traceable_horizon(value: Any) -> Scalar:
     """A horizon that only sets constants, as a float."""
     return number("horizon", value) if is_traced(value) else np.float64(horizon(value))
 
@@ -108,7 +118,11 @@ def num_arms(value: Any, source: str = "num_arms") -> int:
     return count
 
 
-def array(name: str, value: Any, *axes: str) -> Numeric:
+@overload
+def array(name: str, value: np.ndarray | Sequence, *axes: str) -> np.ndarray: ...
+@overload
+def array(name: str, value: object, *axes: str) -> AnyArray: ...
+def array(name: str, value: object, *axes: str) -> AnyArray:
     """A finite, non-empty float64 array with the named axes; an axis "arms" needs 2 or more."""
     checked = _floats(name, value)
     if checked.ndim != len(axes):
@@ -125,7 +139,7 @@ def array(name: str, value: Any, *axes: str) -> Numeric:
     return checked
 
 
-def distribution(name: str, value: Any, arms: int) -> Numeric:
+def distribution(name: str, value: Any, arms: int) -> AnyArray:
     """Probabilities for each arm, rescaled only to remove rounding."""
     weights = array(name, value, "arms")
     if len(weights) != arms:
@@ -150,7 +164,7 @@ def unmasked(name: str, value: Any) -> None:
             raise ValueError(f"{name} has masked values; leave them out, or fill them in")
 
 
-def _floats(name: str, value: Any) -> Numeric:
+def _floats(name: str, value: Any) -> AnyArray:
     unmasked(name, value)
     if is_traced(value):
         return jnp.asarray(value, float)

@@ -8,6 +8,7 @@ import inspect
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -27,6 +28,66 @@ def is_newer(cls: type, method: str, than: str) -> bool:
         return next((depth for depth, base in enumerate(bases) if name in vars(base)), len(bases))
 
     return depth(method) < depth(than)
+
+
+def drop_stale_shortcut(cls: type, base: type, shortcut: str, stands_for: str) -> None:
+    """Give a class the `shortcut` of `base` if it has rewritten the method that it `stands_for`.
+
+    A subclass may write `probabilities` or `step` alone. The `select_from_bits` or `step_from_bits`
+    that it inherits would ignore that method, whereas the one in `base` calls it.
+    """
+    if is_newer(cls, stands_for, than=shortcut):
+        setattr(cls, shortcut, getattr(base, shortcut))
+
+
+def draws_through_key(environment: Any) -> bool:
+    """Whether a subclass of one of our environments must turn a round's bits into a key first.
+
+    Ours draw from the bits directly. Users' subclasses have always drawn from the key, which gives
+    other numbers, and a seed must keep giving the same losses.
+    """
+    return not is_built_in(environment)
+
+
+def rewritten(instance: Any, *methods: str) -> list[str]:
+    """Those of `methods` that come from a user's class and not from ours."""
+    bases = type(instance).__mro__
+    owners = {name: next(base for base in bases if name in vars(base)) for name in methods}
+    return [name for name, owner in owners.items() if not is_built_in(owner)]
+
+
+def refuse_stale_moment(instance: Any, moment: str, *methods: str) -> None:
+    """Raise if a user's subclass changed the losses in one of `methods`, but inherits `moment`."""
+    cls = type(instance)
+    for method in rewritten(instance, *methods):
+        if is_newer(cls, method, than=moment):
+            raise NotImplementedError(
+                f"{cls.__name__} has its own {method}, so the {moment} that it inherits may be "
+                f"false; define {moment} too"
+            )
+
+
+def built_in_base(policy: Any, base: type) -> Any:
+    """Our subclass of `base` that a policy is, or that its class extends.
+
+    A user's subclass may wrap our state in a larger one, and pass the inner one to `super()`. Only
+    our class's `init` then tells what our methods should expect.
+    """
+    return next(cls for cls in type(policy).__mro__ if is_built_in(cls) and issubclass(cls, base))
+
+
+def played_probabilities(policy: Any, base: type, state: Any) -> Array:
+    """The distribution that was played from a state that our `update` was given.
+
+    That is `policy.probabilities`, unless a user's subclass has wrapped our state (see
+    `built_in_base`): its method then takes the outer state, so ours is asked instead.
+    """
+    cls, ours = type(policy), built_in_base(policy, base)
+    if cls.init != ours.init and cls.probabilities != ours.probabilities:
+        outer = jax.eval_shape(lambda key: initial_state(policy, key), jax.random.key(0))
+        if type(outer) is not type(state):
+            return ours.probabilities(policy, state)
+    return policy.probabilities(state)
 
 
 def initial_state(policy: Any, key: Array) -> Any:

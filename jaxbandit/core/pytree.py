@@ -57,11 +57,16 @@ class Pytree:
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
+# The default of an argument that `__post_init__` works out, so that the field is never None.
+DERIVED: Any = None
+
+
 class RenewsDefaults(Pytree):
     """For a class whose `__post_init__` works out the arguments that were left at None.
 
-    `dataclasses.replace` hands every field back to the constructor, which would freeze those
-    values. It also hands back `_derived`, which says which they were.
+    `dataclasses.replace` passes every field to the constructor, so a default that was worked out
+    from the old arguments would stay. The hidden field `_derived` lists those defaults, and the
+    constructor resets them to None so that they are worked out again.
     """
 
     _derived: Any = dataclasses.field(default=None, kw_only=True, metadata={"hidden": True})

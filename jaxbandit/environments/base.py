@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric, Pytree, author, is_built_in
-from jaxbandit.environments.moments import refuse_inherited
+from jaxbandit.core import checks, compat
+from jaxbandit.core.arrays import AnyArray
+from jaxbandit.core.pytree import Pytree
 from jaxbandit.environments.noise import checked_noise
 from jaxbandit.numerics.randomness import RandomBits
 
@@ -30,16 +31,16 @@ class Environment(Pytree):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        # An inherited shortcut knows nothing of a newer step.
-        if author(cls, "step") < author(cls, "step_from_bits"):
-            cls.step_from_bits = Environment.step_from_bits  # type: ignore[method-assign]
+        compat.drop_stale_shortcut(cls, Environment, "step_from_bits", stands_for="step")
 
     @property
     def adaptive(self) -> bool:
-        """Whether `simulate` records the regret against each arm, even where it need not.
+        """Whether `simulate` records `regret_by_arm`, which takes K times the memory of `regret`.
 
-        That takes K times the memory, so set `adaptive = False` if you do not want it. Whether the
-        means really adapt is read from the code.
+        Set `adaptive = True` to get it always, as with `Record(regret_by_arm=True)`, or False to
+        get it only where the comparator needs it. A user's class that sets neither gets it while it
+        takes under 256 MB. The regret is the same in each case: `simulate` finds out from the code
+        whether the means really adapt.
         """
         return True
 
@@ -47,20 +48,20 @@ class Environment(Pytree):
         """The state before the first round."""
         return ()
 
-    def mean_losses(self, state: Any, round: Numeric) -> Array:
+    def mean_losses(self, state: Any, round: ArrayLike) -> Array:
         """The expected loss [K] of each arm in this round, settled before the arm is drawn."""
         raise NotImplementedError(f"{type(self).__name__} must define mean_losses")
 
-    def step(self, state: Any, round: Numeric, arm: Numeric, key: Array) -> tuple[Any, Array]:
+    def step(self, state: Any, round: ArrayLike, arm: ArrayLike, key: Array) -> tuple[Any, Array]:
         """Play `arm`. Returns the next state and the loss."""
         raise NotImplementedError(f"{type(self).__name__} must define step")
 
     def step_from_bits(
-        self, state: Any, round: Numeric, arm: Numeric, bits: RandomBits
+        self, state: Any, round: ArrayLike, arm: ArrayLike, bits: RandomBits
     ) -> tuple[Any, Array]:
-        """`step`, from the round's random bits themselves, which spares hashing a key.
+        """A faster `step`, which takes the round's random bits and so need not hash a key.
 
-        `simulate` calls this. A subclass that writes `step` alone gets this default back.
+        `simulate` calls this. A subclass that overrides only `step` gets this default back.
         """
         return self.step(state, round, arm, bits.key())
 
@@ -75,70 +76,65 @@ class Environment(Pytree):
     def check_horizon(self, horizon: int) -> None:
         """Raise if the environment cannot supply this many rounds."""
 
-    def _means_to_resolve(self) -> dict[str, Numeric]:
+    def _means_to_resolve(self) -> dict[str, AnyArray]:
         """The means [..., K] whose gaps must survive rounding to float32, by name."""
         return {}
 
 
 class BuiltInEnvironment(Environment, abc.ABC):
-    """The subclass gives the means and the law of a loss about its mean, and the rest follows."""
+    """Builds `step` and `moment_bound` from a subclass's means and its way of drawing a loss."""
 
-    # The methods that `moment_bound` takes to be ours.
+    # If a user's subclass overrides one of these, the inherited `moment_bound` may be false.
     _bound_assumes: ClassVar[tuple[str, ...]] = ("mean_losses", "step", "step_from_bits")
 
     @property
     def adaptive(self) -> bool:
-        # A user's subclass may have given the means a life of their own.
-        return not type(self).mean_losses.__module__.startswith(f"{__package__}.")
+        # The means of a user's subclass may depend on the play.
+        return bool(compat.rewritten(self, "mean_losses"))
 
-    def step(self, state: Any, round: Numeric, arm: Numeric, key: Array) -> tuple[Any, Array]:
+    def step(self, state: Any, round: ArrayLike, arm: ArrayLike, key: Array) -> tuple[Any, Array]:
         arm = _as_arm(arm, self.num_arms)
         state, loss = self._step(state, round, arm, RandomBits.from_key(key))
         return state, jnp.where(arm >= 0, loss, jnp.nan)
 
     def step_from_bits(
-        self, state: Any, round: Numeric, arm: Numeric, bits: RandomBits
+        self, state: Any, round: ArrayLike, arm: ArrayLike, bits: RandomBits
     ) -> tuple[Any, Array]:
-        if not is_built_in(self):
-            # A seed fixes a subclass's draws too, and those come through a key.
+        if compat.draws_through_key(self):
             return super().step_from_bits(state, round, arm, bits)
         return self._step(state, round, arm, bits)
 
     def moment_bound(self, epsilon: float) -> float:
         if checks.is_traced(self, epsilon):
             raise ValueError("moment_bound runs on the host; call it outside jit and vmap")
-        refuse_inherited(self, "moment_bound", *self._bound_assumes)
+        compat.refuse_stale_moment(self, "moment_bound", *self._bound_assumes)
         epsilon = float(checks.epsilon(epsilon))
         return self._largest_moment(*self._mean_limits(), epsilon)
 
     def _step(
-        self, state: Any, round: Numeric, arm: Numeric, bits: RandomBits
+        self, state: Any, round: ArrayLike, arm: ArrayLike, bits: RandomBits
     ) -> tuple[Any, Array]:
         mean = jnp.asarray(self.mean_losses(state, round), float)[arm]
-        loss = self._loss(mean, arm, self._draw(bits))
+        loss = self._draw_loss(bits, mean, arm)
         return self._observe(state, round, arm), loss
 
-    def _observe(self, state: Any, round: Numeric, arm: Numeric) -> Any:
+    def _observe(self, state: Any, round: ArrayLike, arm: ArrayLike) -> Any:
         """The state after `arm` is played."""
         return state
 
-    def _check_means(self, lowest: Numeric, highest: Numeric) -> None:
+    def _check_means(self, lowest: AnyArray, highest: AnyArray) -> None:
         """Raise if the losses cannot have means between these limits."""
 
-    def _draw(self, source: RandomBits) -> Any:
-        """What `_loss` needs of a round's random bits."""
-        return source
+    @abc.abstractmethod
+    def _draw_loss(self, bits: RandomBits, mean: Array, arm: ArrayLike) -> Array:
+        """A random loss of `arm` when its mean is `mean`."""
 
     @abc.abstractmethod
-    def _loss(self, mean: Array, arm: Numeric, chance: Any) -> Array:
-        """The loss of `arm` when its mean is `mean`, given what `_draw` returned."""
-
-    @abc.abstractmethod
-    def _mean_limits(self) -> tuple[Numeric, Numeric]:
+    def _mean_limits(self) -> tuple[AnyArray, AnyArray]:
         """The least and the greatest mean [K] that each arm can have, on the host."""
 
     @abc.abstractmethod
-    def _largest_moment(self, lowest: Numeric, highest: Numeric, epsilon: float) -> float:
+    def _largest_moment(self, lowest: AnyArray, highest: AnyArray, epsilon: float) -> float:
         """The largest E|loss|^epsilon, with each arm's mean between its two limits."""
 
 
@@ -151,18 +147,26 @@ class NoisyEnvironment(BuiltInEnvironment):
         def noise(self) -> Any: ...
 
     def _accept_noise(self) -> None:
-        """The last step of a constructor."""
+        """Check the `noise` argument against the means. Call this last in `__post_init__`."""
         self._set(noise=checked_noise(self.noise, self.num_arms))
         if self.noise._is_bounded and not checks.is_traced(self):
             self._check_means(*self._mean_limits())
 
-    def _check_means(self, lowest: Numeric, highest: Numeric) -> None:
+    def _check_means(self, lowest: AnyArray, highest: AnyArray) -> None:
         self.noise._check_means(lowest, highest)
 
-    def _loss(self, mean: Array, arm: Numeric, chance: Any) -> Array:
-        return self.noise._sample_from_bits(chance, mean, arm)
+    def _draw_loss(self, bits: RandomBits, mean: Array, arm: ArrayLike) -> Array:
+        if not compat.is_newer(type(self.noise), "sample_loss", than="_draw_loss"):
+            return self.noise._draw_loss(bits, mean, arm)
+        loss = jnp.asarray(self.noise.sample_loss(bits.key(), mean, arm), float)
+        if loss.ndim:
+            raise ValueError(
+                f"{type(self.noise).__name__}.sample_loss must return one loss, got shape "
+                f"{list(loss.shape)}; if a field has an entry for each arm, index it by arm"
+            )
+        return loss
 
-    def _largest_moment(self, lowest: Numeric, highest: Numeric, epsilon: float) -> float:
+    def _largest_moment(self, lowest: AnyArray, highest: AnyArray, epsilon: float) -> float:
         return self.noise._moment_bound(lowest, highest, epsilon)
 
 
@@ -172,32 +176,32 @@ class StationaryEnvironment(BuiltInEnvironment):
     if TYPE_CHECKING:
 
         @property
-        def means(self) -> Numeric: ...
+        def means(self) -> AnyArray: ...
 
-    # Unlike a plain property, this gives way to a subclass's field of the same name.
+    # Not a plain property, which would stop a subclass from having a field `num_arms`.
     @functools.cached_property
     def num_arms(self) -> int:
         return len(self.means)
 
-    def mean_losses(self, state: Any, round: Numeric) -> Array:
+    def mean_losses(self, state: Any, round: ArrayLike) -> Array:
         return jnp.asarray(self.means)
 
-    def _means_to_resolve(self) -> dict[str, Numeric]:
+    def _means_to_resolve(self) -> dict[str, AnyArray]:
         return {"means": self.means}
 
-    def _mean_limits(self) -> tuple[Numeric, Numeric]:
+    def _mean_limits(self) -> tuple[AnyArray, AnyArray]:
         return np.asarray(self.means, float), np.asarray(self.means, float)
 
 
-def as_round(round: Numeric) -> Array:
-    """One round as an int32, in which arithmetic on it cannot wrap around."""
+def as_round(round: ArrayLike) -> Array:
+    """One round as an int32, since arithmetic in a narrower type could wrap around."""
     _refuse_array("round", round)
     if not checks.is_traced(round):
         checks.integer("round", np.asarray(round), at_least=0, at_most=checks.MAX_HORIZON + 1)
     return jnp.asarray(round, jnp.int32)
 
 
-def _as_arm(arm: Numeric, num_arms: int) -> Array:
+def _as_arm(arm: ArrayLike, num_arms: int) -> Array:
     """One arm as an int32. One that does not exist is an error on the host, and -1 if traced."""
     _refuse_array("arm", arm)
     if not jnp.issubdtype(jnp.result_type(arm), jnp.integer):
@@ -208,14 +212,9 @@ def _as_arm(arm: Numeric, num_arms: int) -> Array:
     return jnp.where((arm >= 0) & (arm < num_arms), arm, -1).astype(jnp.int32)
 
 
-def _refuse_array(name: str, value: Numeric) -> None:
+def _refuse_array(name: str, value: ArrayLike) -> None:
     if shape := np.shape(value):
         raise ValueError(
             f"{name} must be one number, got shape {list(shape)}; an environment plays one round "
             "of one run, so use jax.vmap or a scan for several"
         )
-
-
-def array_module(*values: Any) -> Any:
-    """NumPy, which keeps a constructor's arithmetic in float64, unless a value is traced."""
-    return jnp if checks.is_traced(*values) else np

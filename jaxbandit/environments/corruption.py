@@ -1,18 +1,19 @@
 """A stochastic environment whose means an adversary changes, within a budget."""
 
 from dataclasses import KW_ONLY, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric, RenewsDefaults, is_built_in, static
+from jaxbandit.core import checks, compat
+from jaxbandit.core.arrays import AnyArray, Scalar
+from jaxbandit.core.pytree import DERIVED, RenewsDefaults, static
 from jaxbandit.environments.base import (
     BuiltInEnvironment,
     StationaryEnvironment,
-    array_module,
     as_round,
 )
 from jaxbandit.environments.linear import checked_features, has_intercept
@@ -21,6 +22,16 @@ from jaxbandit.numerics.randomness import RandomBits
 
 # The largest float32 that an int32 holds.
 _MOST_TRACED_ROUNDS = 2**31 - 128
+# Corrupted takes the means and the noise of its `env`, and calls none of these.
+_BYPASSED = (
+    "init",
+    "mean_losses",
+    "step",
+    "step_from_bits",
+    "moment_bound",
+    "report",
+    "check_horizon",
+)
 
 
 class CorruptionState(NamedTuple):
@@ -51,23 +62,28 @@ class Corrupted(BuiltInEnvironment, RenewsDefaults):
     [[0.5, 0.0], [0.25, 0.25], [0.0, 0.5]]
     """
 
-    env: Any
-    budget: Numeric
+    env: StationaryEnvironment
+    budget: Scalar
     strategy: str = static(default="upfront")
     _: KW_ONLY
-    decoy: Numeric = None
-    memory: Numeric = 100.0
-    features: Numeric = None
+    decoy: AnyArray = DERIVED
+    memory: Scalar = 100.0
+    features: AnyArray | None = None
     # The budget is held as a count of attacks, so no sum of costs can drift.
-    _cost: Numeric = field(init=False)
-    _whole_attacks: Numeric = field(init=False)
-    _last_share: Numeric = field(init=False)
+    _cost: Scalar = field(init=False)
+    _whole_attacks: int | Array = field(init=False)
+    _last_share: Scalar = field(init=False)
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.env, StationaryEnvironment) and is_built_in(self.env)):
+        if not isinstance(self.env, StationaryEnvironment):
             raise ValueError(
                 "env must be a built-in stochastic environment, such as jb.Stochastic or "
                 f"jb.Bootstrap, got {self.env!r:.80}"
+            )
+        if bypassed := compat.rewritten(self.env, *_BYPASSED):
+            raise ValueError(
+                f"Corrupted would ignore the {bypassed[0]} of {type(self.env).__name__}; env must "
+                "be a built-in stochastic environment, which may have your own noise law"
             )
         checks.choice("strategy", self.strategy, "upfront", "adaptive")
         self._set(
@@ -83,11 +99,13 @@ class Corrupted(BuiltInEnvironment, RenewsDefaults):
             except ValueError as error:
                 raise ValueError(f"{error}; pass a decoy within those limits") from None
 
-    def _checked_decoy(self) -> Numeric:
+    def _checked_decoy(self) -> AnyArray:
         means = self.env.means
         if self.decoy is None:
             can_mirror = self.features is None or has_intercept(self.features)
-            level = array_module(means, can_mirror).where(can_mirror, means.max() + means.min(), 0)
+            level = checks.array_module(means, can_mirror).where(
+                can_mirror, means.max() + means.min(), 0
+            )
             return level - means
         decoy = checks.array("decoy", self.decoy, "arms")
         if len(decoy) != len(means):
@@ -96,8 +114,9 @@ class Corrupted(BuiltInEnvironment, RenewsDefaults):
         return decoy
 
     def _divide_budget(self) -> None:
-        cost = abs(self.decoy - self.env.means).max()
-        xp = array_module(cost, self.budget)
+        change = self.decoy - self.env.means
+        cost = checks.array_module(change).abs(change).max()
+        xp = checks.array_module(cost, self.budget)
         most = checks.MAX_HORIZON if xp is np else _MOST_TRACED_ROUNDS
         with np.errstate(over="ignore"):
             attacks = xp.minimum(self.budget / xp.where(cost == 0, 1, cost), most)
@@ -116,7 +135,7 @@ class Corrupted(BuiltInEnvironment, RenewsDefaults):
         recent = RecentPlay.start(self.num_arms) if self.strategy == "adaptive" else None
         return CorruptionState(jnp.int32(0), recent)
 
-    def mean_losses(self, state: CorruptionState, round: Numeric) -> Array:
+    def mean_losses(self, state: CorruptionState, round: ArrayLike) -> Array:
         earlier = as_round(round) - 1 if state.recent is None else state.attacks
         share = jnp.where(earlier == self._whole_attacks, self._last_share, 0)
         partial = self.env.means + share * (self.decoy - self.env.means)
@@ -136,23 +155,20 @@ class Corrupted(BuiltInEnvironment, RenewsDefaults):
         favourite, means = state.recent.favourite_of(self.num_arms), jnp.asarray(self.env.means)
         return (favourite >= 0) & (means[favourite] == means.min())
 
-    def _observe(self, state: CorruptionState, round: Numeric, arm: Numeric) -> CorruptionState:
+    def _observe(self, state: CorruptionState, round: ArrayLike, arm: ArrayLike) -> CorruptionState:
         recent = state.recent and state.recent.after(arm, self.memory)
         return CorruptionState(state.attacks + self._is_attacking(state).astype(jnp.int32), recent)
 
-    def _draw(self, source: RandomBits) -> Any:
-        return self.env._draw(source)
+    def _draw_loss(self, bits: RandomBits, mean: Array, arm: ArrayLike) -> Array:
+        return self.env._draw_loss(bits, mean, arm)
 
-    def _loss(self, mean: Array, arm: Numeric, chance: Any) -> Array:
-        return self.env._loss(mean, arm, chance)
-
-    def _means_to_resolve(self) -> dict[str, Numeric]:
+    def _means_to_resolve(self) -> dict[str, AnyArray]:
         return {"decoy": self.decoy, **self.env._means_to_resolve()}
 
-    def _mean_limits(self) -> tuple[Numeric, Numeric]:
+    def _mean_limits(self) -> tuple[AnyArray, AnyArray]:
         means = self.env.means
         furthest = means + (1 if self._whole_attacks else self._last_share) * (self.decoy - means)
         return np.minimum(means, furthest), np.maximum(means, furthest)
 
-    def _largest_moment(self, lowest: Numeric, highest: Numeric, epsilon: float) -> float:
+    def _largest_moment(self, lowest: AnyArray, highest: AnyArray, epsilon: float) -> float:
         return self.env._largest_moment(lowest, highest, epsilon)

@@ -7,11 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric
-from jaxbandit.environments.base import StationaryEnvironment, array_module
-from jaxbandit.numerics.randomness import RandomBits, Words, fine_integer_below, uniform
+from jaxbandit.core.arrays import AnyArray
+from jaxbandit.environments.base import StationaryEnvironment
+from jaxbandit.numerics.randomness import RandomBits, fine_integer_below, uniform
 
 
 class Empirical(StationaryEnvironment):
@@ -26,12 +27,12 @@ class Empirical(StationaryEnvironment):
     array([1.5, 4. ])
     """
 
-    samples: Sequence[Numeric]
-    weights: Sequence[Numeric] | None = None
-    means: Numeric = field(init=False)
-    _losses: Numeric = field(init=False)
-    _starts: Numeric = field(init=False)
-    _sizes: Numeric = field(init=False)
+    samples: Sequence[AnyArray | Sequence[float]]
+    weights: Sequence[AnyArray | Sequence[float]] | None = None
+    means: AnyArray = field(init=False)
+    _losses: AnyArray = field(init=False)
+    _starts: AnyArray = field(init=False)
+    _sizes: AnyArray = field(init=False)
     _aliases: Any = field(init=False)
 
     def __post_init__(self) -> None:
@@ -39,7 +40,7 @@ class Empirical(StationaryEnvironment):
             raise ValueError("samples is None, as for a table with common rounds; use jb.Bootstrap")
         checks.num_arms(len(self.samples), "the number of samples")
         samples = _checked("samples", self.samples)
-        arrays = array_module(samples)
+        arrays = checks.array_module(samples)
         sizes = np.array([len(sample) for sample in samples], np.int32)
         means, weights, aliases = [sample.mean() for sample in samples], None, None
         if self.weights is not None:
@@ -56,40 +57,38 @@ class Empirical(StationaryEnvironment):
             _aliases=aliases,
         )
 
-    def _largest_moment(self, lowest: Numeric, highest: Numeric, epsilon: float) -> float:
-        weights = self.weights or [None] * self.num_arms
+    def _largest_moment(self, lowest: AnyArray, highest: AnyArray, epsilon: float) -> float:
+        weights: Sequence = self.weights or [None] * self.num_arms
         return max(
-            float(np.average(np.abs(sample + shift) ** epsilon, weights=own))
-            for limits in (lowest, highest)
-            for sample, own, shift in zip(self.samples, weights, limits - self.means, strict=True)
+            float(np.average(np.abs(sample + shift) ** epsilon, weights=weight))
+            for limit in (lowest, highest)
+            for sample, weight, shift in zip(self.samples, weights, limit - self.means, strict=True)
         )
 
-    def _draw(self, source: RandomBits) -> Words:
-        return source.words()
-
-    def _loss(self, mean: Array, arm: Numeric, chance: Any) -> Array:
+    def _draw_loss(self, bits: RandomBits, mean: Array, arm: ArrayLike) -> Array:
         start, size = jnp.asarray(self._starts)[arm], jnp.asarray(self._sizes)[arm]
-        place = start + fine_integer_below(chance, size)
+        words = bits.words()
+        place = start + fine_integer_below(words, size)
         if self._aliases is not None:
             # The second word only breaks ties in the place, so it is free to decide this too.
             kept, alias = (jnp.asarray(column)[place] for column in self._aliases)
-            place = jnp.where(uniform(chance[1]) < kept, place, start + alias)
+            place = jnp.where(uniform(words[1]) < kept, place, start + alias)
         return jnp.asarray(self._losses)[place] + (mean - jnp.asarray(self.means)[arm])
 
 
-def _checked(name: str, arrays: Sequence[Numeric]) -> tuple[Numeric, ...]:
+def _checked(name: str, arrays: Sequence) -> tuple[AnyArray, ...]:
     if any(map(np.ma.is_masked, arrays)):
         raise ValueError(f"{name} has masked values; leave them out with .compressed()")
-    return tuple(checks.array(f"{name}[{arm}]", own, "losses") for arm, own in enumerate(arrays))
+    return tuple(checks.array(f"{name}[{arm}]", each, "losses") for arm, each in enumerate(arrays))
 
 
-def _checked_weights(given: Sequence[Numeric], sizes: np.ndarray) -> tuple[np.ndarray, ...]:
+def _checked_weights(given: Sequence, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
     if checks.is_traced(given):
         raise ValueError("weights cannot be traced; build the environment outside jit and vmap")
-    weights = _checked("weights", given)
-    if (lengths := [len(own) for own in weights]) != sizes.tolist():
+    weights = tuple(map(np.asarray, _checked("weights", given)))
+    if (lengths := [len(each) for each in weights]) != sizes.tolist():
         raise ValueError(f"weights must have the samples' lengths {sizes.tolist()}, got {lengths}")
-    if any(own.min() < 0 or own.max() == 0 for own in weights):
+    if any(each.min() < 0 or each.max() == 0 for each in weights):
         raise ValueError("weights must be non-negative, and not all 0 for any arm")
     return weights
 

@@ -3,16 +3,17 @@
 from typing import Any
 
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric
-from jaxbandit.environments.base import array_module
+from jaxbandit.core.arrays import AnyArray
 
 # Wide enough for means that were computed in float32.
 _TOLERANCE = 1e-5
 
 
-def checked_features(features: Any, **linear: Numeric) -> Numeric:
+def checked_features(features: Any, **linear: AnyArray) -> AnyArray | None:
     """The optional `features` argument. Each vector [K] of `linear` must be features @ theta."""
     if features is None:
         return None
@@ -30,9 +31,9 @@ def checked_features(features: Any, **linear: Numeric) -> Numeric:
     return features
 
 
-def is_linear(values: Numeric, features: Numeric) -> Numeric:
+def is_linear(values: ArrayLike, features: AnyArray) -> bool | Array:
     """Whether values [K] = features @ theta for some theta."""
-    xp = array_module(values, features)
+    xp = checks.array_module(values, features)
     sizes = xp.abs(features).max(0)
     columns = features / xp.where(sizes > 0, sizes, 1)[None]
     theta = xp.linalg.lstsq(columns, values)[0]
@@ -40,6 +41,6 @@ def is_linear(values: Numeric, features: Numeric) -> Numeric:
     return xp.abs(misfit).max() <= _TOLERANCE * xp.abs(values).max()
 
 
-def has_intercept(features: Numeric) -> Numeric:
+def has_intercept(features: AnyArray) -> bool | Array:
     """Whether some theta gives every arm the same non-zero mean."""
     return is_linear(np.ones(len(features)), features)

@@ -7,21 +7,6 @@ from collections.abc import Callable
 import numpy as np
 import scipy.integrate
 
-from jaxbandit.core.pytree import author
-
-
-def refuse_inherited(instance: object, moment: str, *methods: str) -> None:
-    """Raise if a user's subclass has rewritten one of `methods` since `moment` was written."""
-    cls = type(instance)
-    for method in methods:
-        depth = author(cls, method)
-        is_newer = depth < author(cls, moment)
-        if is_newer and not cls.__mro__[depth].__module__.startswith("jaxbandit."):
-            raise NotImplementedError(
-                f"{cls.__name__} has its own {method}, so the {moment} that it inherits may be "
-                f"false; define {moment} too"
-            )
-
 
 def half_line_moment(
     log_density: Callable[[float], float], shift: float, order: float, tail_index: float

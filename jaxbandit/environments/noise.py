@@ -2,18 +2,24 @@
 
 import abc
 import math
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric, Pytree, static
-from jaxbandit.environments.moments import half_line_moment, refuse_inherited
+from jaxbandit.core import checks, compat
+from jaxbandit.core.arrays import AnyArray, Scalar
+from jaxbandit.core.pytree import Pytree, static
+from jaxbandit.environments.moments import half_line_moment
 from jaxbandit.numerics.powers import log2, power
 from jaxbandit.numerics.randomness import RandomBits, Words, sign, tail_uniform, uniform
+
+# One number, or one for each arm.
+Scale: TypeAlias = float | Sequence[float] | AnyArray
 
 
 class Noise(Pytree):
@@ -32,7 +38,7 @@ class Noise(Pytree):
     # Whether the losses, and so the means, must lie in an interval.
     _is_bounded: ClassVar[bool] = False
 
-    def sample_loss(self, key: Array, mean: Numeric, arm: Numeric) -> Array:
+    def sample_loss(self, key: Array, mean: ArrayLike, arm: ArrayLike) -> Array:
         """One loss of `arm`, whose expectation is `mean`."""
         raise NotImplementedError(f"{type(self).__name__} must define sample_loss")
 
@@ -44,22 +50,13 @@ class Noise(Pytree):
         """
         raise NotImplementedError(f"{type(self).__name__} does not define moment")
 
-    def _sample_from_bits(self, bits: RandomBits, mean: Array, arm: Numeric) -> Array:
-        loss = jnp.asarray(self.sample_loss(bits.key(), mean, arm), float)
-        if loss.ndim:
-            raise ValueError(
-                f"{type(self).__name__}.sample_loss must return one loss, got shape "
-                f"{list(loss.shape)}; if a field has an entry for each arm, index it by arm"
-            )
-        return loss
-
     def _check_arms(self, num_arms: int) -> None:
         """Raise if the law was made for another number of arms."""
 
-    def _check_means(self, lowest: Numeric, highest: Numeric) -> None:
+    def _check_means(self, lowest: AnyArray, highest: AnyArray) -> None:
         """Raise if the losses cannot have means between these limits."""
 
-    def _moment_bound(self, lowest: Numeric, highest: Numeric, epsilon: float) -> float:
+    def _moment_bound(self, lowest: AnyArray, highest: AnyArray, epsilon: float) -> float:
         """The largest E|loss|^epsilon, with each arm's mean between its two limits."""
         moments = [
             float(self.moment(epsilon, mean, arm))
@@ -90,7 +87,7 @@ class ScaledNoise(Noise, abc.ABC):
     if TYPE_CHECKING:
         # Each law declares this as its last field.
         @property
-        def scale(self) -> Numeric: ...
+        def scale(self) -> Scale: ...
 
     def __post_init__(self) -> None:
         per_arm = isinstance(self.scale, list | tuple) or np.ndim(self.scale) > 0
@@ -99,13 +96,13 @@ class ScaledNoise(Noise, abc.ABC):
             checks.number("scale", scale.min(), at_least=0)
         self._set(scale=scale, _per_arm=per_arm)
 
-    def sample_loss(self, key: Array, mean: Numeric, arm: Numeric) -> Array:
-        return self._loss(jnp.asarray(mean, float), arm, self._standard(RandomBits.from_key(key)))
+    def sample_loss(self, key: Array, mean: ArrayLike, arm: ArrayLike) -> Array:
+        return self._draw_loss(RandomBits.from_key(key), jnp.asarray(mean, float), arm)
 
     def moment(self, epsilon: float, mean: float, arm: int) -> float:
-        refuse_inherited(self, "moment", "sample_loss")
+        compat.refuse_stale_moment(self, "moment", "sample_loss")
         epsilon, mean = float(checks.epsilon(epsilon)), float(mean)
-        scale = float(self.scale[arm] if self._per_arm else self.scale)
+        scale = float(np.asarray(self.scale)[arm if self._per_arm else ()])
         if scale and epsilon >= self._tail_index:
             return math.inf
         # Noise this small is lost in rounding, and the ratio's powers could overflow.
@@ -119,32 +116,29 @@ class ScaledNoise(Noise, abc.ABC):
         return math.inf
 
     @abc.abstractmethod
-    def _standard(self, source: RandomBits) -> Array:
-        """Draws at scale 1, from the first two streams of `source`."""
+    def _standard(self, bits: RandomBits) -> Array:
+        """Draws at scale 1, from the first two streams of `bits`."""
 
     @abc.abstractmethod
     def _standard_moment(self, shift: float, epsilon: float) -> float:
         """E|shift + X|^epsilon at scale 1."""
 
-    def _scale_of(self, arm: Numeric) -> Numeric:
-        return jnp.asarray(self.scale)[arm] if self._per_arm else self.scale
+    def _scale_of(self, arm: ArrayLike) -> Array:
+        return jnp.asarray(self.scale)[arm] if self._per_arm else jnp.asarray(self.scale)
 
-    def _loss(self, mean: Array, arm: Numeric, standard: Array) -> Array:
-        return mean + standard * self._scale_of(arm)
-
-    def _sample_from_bits(self, bits: RandomBits, mean: Array, arm: Numeric) -> Array:
-        if type(self).sample_loss is not ScaledNoise.sample_loss:
-            return super()._sample_from_bits(bits, mean, arm)
-        return self._loss(mean, arm, self._standard(bits))
+    def _draw_loss(self, bits: RandomBits, mean: Array, arm: ArrayLike) -> Array:
+        """A faster `sample_loss`, which environments call unless a subclass overrides that."""
+        return mean + self._standard(bits) * self._scale_of(arm)
 
     def _check_arms(self, num_arms: int) -> None:
-        if self._per_arm and len(self.scale) != num_arms:
-            raise ValueError(f"noise has {len(self.scale)} scales, but there are {num_arms} arms")
+        if self._per_arm and (scales := np.size(self.scale)) != num_arms:
+            raise ValueError(f"noise has {scales} scales, but there are {num_arms} arms")
 
-    def _moment_bound(self, lowest: Numeric, highest: Numeric, epsilon: float) -> float:
-        if type(self).moment is not ScaledNoise.moment:
+    def _moment_bound(self, lowest: AnyArray, highest: AnyArray, epsilon: float) -> float:
+        if compat.rewritten(self, "moment"):
             return super()._moment_bound(lowest, highest, epsilon)
-        # Each moment is an integral. It is convex in the mean, so only a scale's extremes matter.
+        # Each moment costs an integral. It is convex in the mean, so among the arms that share a
+        # scale, only the least and the greatest mean need one.
         lowest, highest, scales = np.broadcast_arrays(lowest, highest, self.scale)
         bound = max(
             self.moment(epsilon, mean, arm)
@@ -170,28 +164,28 @@ def checked_noise(noise: Any, num_arms: int) -> Noise:
     return noise
 
 
-def _checked_tail_index(name: str, value: Any) -> Numeric:
+def _checked_tail_index(name: str, value: Any) -> Scalar:
     index = checks.number(name, value)
     if not checks.is_traced(index) and index <= 1:
         raise ValueError(f"{name} must be above 1, got {index}: so heavy a tail has no mean")
     return index
 
 
-def standard_normal(source: RandomBits) -> Array:
+def standard_normal(bits: RandomBits) -> Array:
     """Box and Muller's transform."""
-    return jnp.sqrt(-2 * log_uniform(source.words())) * _cosine(source)
+    return jnp.sqrt(-2 * log_uniform(bits.words())) * _cosine(bits)
 
 
-def student_t(source: RandomBits, df: Numeric) -> Array:
+def student_t(bits: RandomBits, df: Scalar) -> Array:
     # Bailey's radius sqrt(df (U^(-2/df) - 1)), arranged so that no square overflows.
-    exponent = log_uniform(source.words()) / df
-    return jnp.exp(-exponent) * jnp.sqrt(-df * jnp.expm1(2 * exponent)) * _cosine(source)
+    exponent = log_uniform(bits.words()) / df
+    return jnp.exp(-exponent) * jnp.sqrt(-df * jnp.expm1(2 * exponent)) * _cosine(bits)
 
 
 class NoNoise(ScaledNoise):
-    scale: Numeric = 0.0
+    scale: Scale = 0.0
 
-    def _standard(self, source: RandomBits) -> Array:
+    def _standard(self, bits: RandomBits) -> Array:
         return jnp.zeros(())
 
     def _standard_moment(self, shift: float, epsilon: float) -> float:
@@ -201,8 +195,8 @@ class NoNoise(ScaledNoise):
 class ParetoNoise(ScaledNoise):
     """The laws made of a sign and the size U^(-1/tail_index) - 1, for U uniform."""
 
-    tail_index: Numeric
-    scale: Numeric = 1.0
+    tail_index: Scalar
+    scale: Scale = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -232,8 +226,8 @@ class ParetoNoise(ScaledNoise):
 class SymmetricPareto(ParetoNoise):
     """A random sign times scale * (U^(-1/tail_index) - 1), for U uniform."""
 
-    def _standard(self, source: RandomBits) -> Array:
-        words = source.words()
+    def _standard(self, bits: RandomBits) -> Array:
+        words = bits.words()
         return sign(words) * self._size(words)
 
     def _standard_moment(self, shift: float, epsilon: float) -> float:
@@ -243,8 +237,8 @@ class SymmetricPareto(ParetoNoise):
 class StudentT(ScaledNoise):
     """`scale` times Student's t with `df` degrees of freedom. Its tail index is `df`."""
 
-    df: Numeric
-    scale: Numeric = 1.0
+    df: Scalar
+    scale: Scale = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -254,8 +248,8 @@ class StudentT(ScaledNoise):
     def _tail_index(self) -> float:
         return float(self.df)
 
-    def _standard(self, source: RandomBits) -> Array:
-        return student_t(source, self.df)
+    def _standard(self, bits: RandomBits) -> Array:
+        return student_t(bits, self.df)
 
     def _standard_moment(self, shift: float, epsilon: float) -> float:
         df = self._tail_index
@@ -270,10 +264,10 @@ class StudentT(ScaledNoise):
 class Gaussian(ScaledNoise):
     """Normal noise with standard deviation `scale`."""
 
-    scale: Numeric = 1.0
+    scale: Scale = 1.0
 
-    def _standard(self, source: RandomBits) -> Array:
-        return standard_normal(source)
+    def _standard(self, bits: RandomBits) -> Array:
+        return standard_normal(bits)
 
     def _standard_moment(self, shift: float, epsilon: float) -> float:
         return normal_moment(shift, epsilon)
@@ -289,5 +283,5 @@ def log_uniform(words: Words) -> Array:
     return math.log(2) * log2(tail_uniform(words))
 
 
-def _cosine(source: RandomBits) -> Array:
-    return jnp.cos(math.pi * uniform(source.words(1)[0]))
+def _cosine(bits: RandomBits) -> Array:
+    return jnp.cos(math.pi * uniform(bits.words(1)[0]))

@@ -12,9 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric, RenewsDefaults, static
+from jaxbandit.core.arrays import AnyArray, ArrayField, Scalar
+from jaxbandit.core.pytree import DERIVED, RenewsDefaults, static
 from jaxbandit.environments.base import NoisyEnvironment, as_round
 from jaxbandit.environments.linear import checked_features, has_intercept
 
@@ -38,10 +40,10 @@ class Oblivious(NoisyEnvironment):
     """
 
     function: Callable[..., Any] = static()
-    horizon: Numeric
+    horizon: int | Array
     noise: Any = None
     _: KW_ONLY
-    features: Numeric = None
+    features: AnyArray | None = None
     parameters: Any = None
     num_arms: int = static(init=False)
 
@@ -64,7 +66,7 @@ class Oblivious(NoisyEnvironment):
         self._set(num_arms=checks.num_arms(arms, "the length of what function returns"))
         self._accept_noise()
 
-    def mean_losses(self, state: Any, round: Numeric) -> Array:
+    def mean_losses(self, state: Any, round: ArrayLike) -> Array:
         round = as_round(round)
         means = self._evaluate(round, self.parameters)
         if self.features is not None:
@@ -100,7 +102,7 @@ class Oblivious(NoisyEnvironment):
                 f"horizon of {horizon:,}; build it with horizon={horizon}"
             )
 
-    def _mean_limits(self) -> tuple[Numeric, Numeric]:
+    def _mean_limits(self) -> tuple[AnyArray, AnyArray]:
         lowest, highest = np.full(self.num_arms, np.inf), np.full(self.num_arms, -np.inf)
         # A power of two, so that similar horizons share a compilation.
         chunk = 1 << int(min(self.horizon, _SCANNED_AT_ONCE // self.num_arms)).bit_length()
@@ -136,8 +138,8 @@ def _extremes(means: Array, rounds: Array) -> tuple[Array, Array, Array]:
 class _Cycle(NoisyEnvironment):
     """Goes through the rows of `means` [phases, K] again and again, `period` rounds to a row."""
 
-    means: Numeric
-    period: Numeric
+    means: ArrayField
+    period: int | Array
     noise: Any = None
 
     def __post_init__(self) -> None:
@@ -151,17 +153,17 @@ class _Cycle(NoisyEnvironment):
     def num_arms(self) -> int:
         return self.means.shape[1]
 
-    def _position(self, round: Numeric) -> tuple[Array, Array]:
+    def _position(self, round: ArrayLike) -> tuple[Array, Array]:
         """How many periods are over, and how many rounds of this one."""
         return jnp.divmod(as_round(round) - 1, self.period)
 
     def _row(self, phase: Array) -> Array:
         return jnp.asarray(self.means)[phase % len(self.means)]
 
-    def _means_to_resolve(self) -> dict[str, Numeric]:
+    def _means_to_resolve(self) -> dict[str, AnyArray]:
         return {"means": self.means}
 
-    def _mean_limits(self) -> tuple[Numeric, Numeric]:
+    def _mean_limits(self) -> tuple[AnyArray, AnyArray]:
         return np.min(self.means, 0), np.max(self.means, 0)
 
 
@@ -175,7 +177,7 @@ class Switching(_Cycle):
     [1.0, 0.0]
     """
 
-    def mean_losses(self, state: Any, round: Numeric) -> Array:
+    def mean_losses(self, state: Any, round: ArrayLike) -> Array:
         return self._row(self._position(round)[0])
 
 
@@ -190,7 +192,7 @@ class Drifting(_Cycle):
     [0.25, 0.75]
     """
 
-    def mean_losses(self, state: Any, round: Numeric) -> Array:
+    def mean_losses(self, state: Any, round: ArrayLike) -> Array:
         phase, elapsed = self._position(round)
         start = self._row(phase)
         progress = elapsed.astype(float) / jnp.asarray(self.period, float)
@@ -213,11 +215,11 @@ class StochasticallyConstrained(NoisyEnvironment, RenewsDefaults):
     [[0.75, 1.0], [0.0, 0.25]]
     """
 
-    means: Numeric
+    means: ArrayField
     noise: Any = None
     _: KW_ONLY
-    shift: Numeric = None
-    features: Numeric = None
+    shift: Scalar = DERIVED
+    features: AnyArray | None = None
 
     def __post_init__(self) -> None:
         means = checks.array("means", self.means, "arms")
@@ -235,14 +237,14 @@ class StochasticallyConstrained(NoisyEnvironment, RenewsDefaults):
     def num_arms(self) -> int:
         return len(self.means)
 
-    def mean_losses(self, state: Any, round: Numeric) -> Array:
+    def mean_losses(self, state: Any, round: ArrayLike) -> Array:
         phase = (as_round(round) > _phase_ends()).sum()
-        return self.means + jnp.where(phase % 2 == 0, self.shift, 0)
+        return jnp.asarray(self.means) + jnp.where(phase % 2 == 0, self.shift, 0)
 
-    def _means_to_resolve(self) -> dict[str, Numeric]:
+    def _means_to_resolve(self) -> dict[str, AnyArray]:
         return {"means": self.means, "shifted means": self.means + self.shift}
 
-    def _mean_limits(self) -> tuple[Numeric, Numeric]:
+    def _mean_limits(self) -> tuple[AnyArray, AnyArray]:
         return self.means + min(self.shift, 0), self.means + max(self.shift, 0)
 
 
@@ -252,7 +254,7 @@ def _phase_ends() -> np.ndarray:
     return np.fromiter(itertools.takewhile(lambda end: end < checks.MAX_HORIZON, ends), np.int32)
 
 
-def _checked_rounds(name: str, value: Any) -> Numeric:
+def _checked_rounds(name: str, value: Any) -> np.int32 | Array:
     """A count of rounds as an int32 leaf, which is exact where a float32 is not."""
     if checks.is_traced(value):
         checks.number(name, value)
@@ -260,7 +262,7 @@ def _checked_rounds(name: str, value: Any) -> Numeric:
     return np.int32(checks.integer(name, value, at_least=1, at_most=checks.MAX_HORIZON))
 
 
-def _checked_parameters(parameters: Any) -> dict[str, Numeric] | None:
+def _checked_parameters(parameters: Any) -> dict[str, AnyArray] | None:
     if parameters is None:
         return None
     if not isinstance(parameters, Mapping):
@@ -268,12 +270,12 @@ def _checked_parameters(parameters: Any) -> dict[str, Numeric] | None:
     return {name: _checked_parameter(name, value) for name, value in parameters.items()}
 
 
-def _checked_parameter(name: str, value: Any) -> Numeric:
+def _checked_parameter(name: str, value: Any) -> AnyArray:
     given = jnp.asarray(value) if checks.is_traced(value) else np.asarray(value)
     floats = checks.array(f"parameters[{name!r}]", value, *["size"] * given.ndim)
     # Whole numbers stay exact, for arithmetic on rounds.
     if given.dtype.kind not in "biu":
         return floats
-    if not checks.is_traced(value) and abs(floats).max() >= 2**31:
+    if not checks.is_traced(value) and np.abs(floats).max() >= 2**31:
         raise ValueError(f"parameters[{name!r}] must fit in an int32, got {value}; pass a float")
     return given.astype(np.int32)

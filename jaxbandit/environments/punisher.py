@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric
+from jaxbandit.core.arrays import AnyArray, ArrayField, Scalar
 from jaxbandit.environments.base import NoisyEnvironment
 from jaxbandit.environments.linear import checked_features
 from jaxbandit.numerics.arms import is_arm
@@ -25,7 +26,7 @@ class RecentPlay(NamedTuple):
     def start(cls, num_arms: int) -> "RecentPlay":
         return cls(CompensatedSum.zeros(num_arms), jnp.int32(-1))
 
-    def after(self, arm: Numeric, memory: Numeric) -> "RecentPlay":
+    def after(self, arm: ArrayLike, memory: Scalar) -> "RecentPlay":
         played = is_arm(arm, len(self.pulls.value)).astype(float)
         pulls = self.pulls.add(played - self.pulls.value / memory)
         return RecentPlay(pulls, pulls.value.argmax().astype(jnp.int32))
@@ -57,12 +58,12 @@ class Punisher(NoisyEnvironment):
     [0.5, 0.25]
     """
 
-    means: Numeric
-    penalty: Numeric
+    means: ArrayField
+    penalty: Scalar
     noise: Any = None
     _: KW_ONLY
-    memory: Numeric = 100.0
-    features: Numeric = None
+    memory: Scalar = 100.0
+    features: AnyArray | None = None
 
     def __post_init__(self) -> None:
         means = checks.array("means", self.means, "arms")
@@ -85,22 +86,22 @@ class Punisher(NoisyEnvironment):
     def init(self, key: Array) -> RecentPlay:
         return RecentPlay.start(self.num_arms)
 
-    def mean_losses(self, state: RecentPlay, round: Numeric) -> Array:
+    def mean_losses(self, state: RecentPlay, round: ArrayLike) -> Array:
         favourite = state.favourite_of(self.num_arms)
         if self.features is None:
             shares = is_arm(favourite, self.num_arms).astype(float)
         else:
             features = jnp.asarray(self.features)
             shares = jnp.where(favourite >= 0, _shares(features, features[favourite]), 0)
-        return self.means + self.penalty * shares
+        return jnp.asarray(self.means) + self.penalty * shares
 
-    def _observe(self, state: RecentPlay, round: Numeric, arm: Numeric) -> RecentPlay:
+    def _observe(self, state: RecentPlay, round: ArrayLike, arm: ArrayLike) -> RecentPlay:
         return state.after(arm, self.memory)
 
-    def _means_to_resolve(self) -> dict[str, Numeric]:
+    def _means_to_resolve(self) -> dict[str, AnyArray]:
         return {"means": self.means}
 
-    def _mean_limits(self) -> tuple[Numeric, Numeric]:
+    def _mean_limits(self) -> tuple[AnyArray, AnyArray]:
         if self.features is None:
             return self.means, self.means + self.penalty
         features = np.asarray(self.features, float)
@@ -111,7 +112,7 @@ class Punisher(NoisyEnvironment):
         return self.means + self.penalty * least, self.means + self.penalty * most
 
 
-def _shares(features: Numeric, favourite: Numeric) -> Numeric:
+def _shares(features: AnyArray, favourite: AnyArray) -> AnyArray:
     """Each arm's part of the penalty. No theta can punish an arm at the origin."""
     length = (favourite * favourite).sum()
     return (features * favourite[None]).sum(1) / (length + (length == 0).astype(float))

@@ -8,10 +8,11 @@ import scipy.integrate
 from jax import Array
 
 from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric
+from jaxbandit.core.arrays import Scalar
 from jaxbandit.environments.moments import stable_moment
 from jaxbandit.environments.noise import (
     ParetoNoise,
+    Scale,
     ScaledNoise,
     log_uniform,
     normal_moment,
@@ -24,8 +25,8 @@ from jaxbandit.numerics.randomness import RandomBits, sign, tail_uniform
 class Pareto(ParetoNoise):
     """scale * (U^(-1/tail_index) - its mean), for U uniform: rare large losses, no large gains."""
 
-    def _standard(self, source: RandomBits) -> Array:
-        return self._size(source.words()) - 1 / (self.tail_index - 1)
+    def _standard(self, bits: RandomBits) -> Array:
+        return self._size(bits.words()) - 1 / (self.tail_index - 1)
 
     def _standard_moment(self, shift: float, epsilon: float) -> float:
         return self._skewed_moment(shift, epsilon, 1.0)
@@ -38,15 +39,15 @@ class SkewedPareto(ParetoNoise):
     """
 
     _: KW_ONLY
-    skew: Numeric
+    skew: Scalar
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(skew=_checked_skew(self.skew))
 
-    def _standard(self, source: RandomBits) -> Array:
-        size = self._size(source.words())
-        is_positive = tail_uniform(source.words(1)) <= (1 + self.skew) / 2
+    def _standard(self, bits: RandomBits) -> Array:
+        size = self._size(bits.words())
+        is_positive = tail_uniform(bits.words(1)) <= (1 + self.skew) / 2
         return jnp.where(is_positive, size, -size) - self.skew / (self.tail_index - 1)
 
     def _standard_moment(self, shift: float, epsilon: float) -> float:
@@ -60,10 +61,10 @@ class Stable(ScaledNoise):
     scipy.stats.levy_stable. At alpha = 2 it is normal, with variance 2.
     """
 
-    tail_index: Numeric
-    scale: Numeric = 1.0
+    tail_index: Scalar
+    scale: Scale = 1.0
     _: KW_ONLY
-    skew: Numeric = 0.0
+    skew: Scalar = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -75,17 +76,17 @@ class Stable(ScaledNoise):
     def _tail_index(self) -> float:
         return float(self.tail_index) if self.tail_index < 2 else math.inf
 
-    def _standard(self, source: RandomBits) -> Array:
+    def _standard(self, bits: RandomBits) -> Array:
         # The transform of Chambers, Mallows and Stuck. The tails come from an angle near +-pi/2, so
         # it is written in the distance from that end, which keeps its precision.
-        alpha, words = self.tail_index, source.words()
+        alpha, words = self.tail_index, bits.words()
         side, distance = sign(words), math.pi / 2 * tail_uniform(words)
         slope = jnp.tan(math.pi / 2 * (2 - alpha))
         rightward, leftward = (
             jnp.arctan2((1 + skew) * slope, 1 - skew * slope**2) for skew in (self.skew, -self.skew)
         )
         angle = jnp.where(side > 0, rightward, leftward) + (alpha - 1) * distance
-        exponential = jnp.abs(log_uniform(source.words(1)))
+        exponential = jnp.abs(log_uniform(bits.words(1)))
         log_size = (
             log2(1 + (self.skew * slope) ** 2) / 2
             + (alpha - 1) * (log2(exponential) - log2(jnp.sin(angle)))
@@ -102,17 +103,17 @@ class Stable(ScaledNoise):
 class LogNormal(ScaledNoise):
     """scale * (exp(log_std * Z) - its mean), for Z standard normal. All its moments are finite."""
 
-    log_std: Numeric = 1.0
-    scale: Numeric = 1.0
+    log_std: Scalar = 1.0
+    scale: Scale = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         # The mean comes from Z near log_std, and 64 random bits reach only Z = 9.4.
         self._set(log_std=checks.number("log_std", self.log_std, above=0, at_most=5))
 
-    def _standard(self, source: RandomBits) -> Array:
+    def _standard(self, bits: RandomBits) -> Array:
         log_mean = self.log_std**2 / 2
-        return jnp.exp(log_mean) * jnp.expm1(self.log_std * standard_normal(source) - log_mean)
+        return jnp.exp(log_mean) * jnp.expm1(self.log_std * standard_normal(bits) - log_mean)
 
     def _standard_moment(self, shift: float, epsilon: float) -> float:
         spread = float(self.log_std)
@@ -131,5 +132,5 @@ class LogNormal(ScaledNoise):
         return total / math.sqrt(2 * math.pi)
 
 
-def _checked_skew(value: Numeric) -> Numeric:
+def _checked_skew(value: Scalar) -> Scalar:
     return checks.number("skew", value, at_least=-1, at_most=1)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric
+from jaxbandit.core.arrays import ArrayField
 from jaxbandit.environments.base import NoisyEnvironment, StationaryEnvironment
 
 
@@ -15,7 +15,7 @@ class Stochastic(StationaryEnvironment, NoisyEnvironment):
     0.47
     """
 
-    means: Numeric
+    means: ArrayField
     noise: Any = None
 
     def __post_init__(self) -> None:

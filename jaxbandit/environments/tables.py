@@ -7,9 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric
+from jaxbandit.core.arrays import AnyArray, ArrayField
 from jaxbandit.environments.base import BuiltInEnvironment, StationaryEnvironment, as_round
 from jaxbandit.numerics.randomness import RandomBits, fine_integer_below
 
@@ -27,26 +28,24 @@ class Bootstrap(StationaryEnvironment):
     (array([2., 1.]), 5.0)
     """
 
-    table: Numeric
-    means: Numeric = field(init=False)
+    table: ArrayField
+    means: AnyArray = field(init=False)
 
     def __post_init__(self) -> None:
         table = _checked_table(self.table)
         self._set(table=table, means=table.mean(0))
 
-    def _largest_moment(self, lowest: Numeric, highest: Numeric, epsilon: float) -> float:
+    def _largest_moment(self, lowest: AnyArray, highest: AnyArray, epsilon: float) -> float:
         table = np.asarray(self.table, float)
         shifted = (table + (limit - np.asarray(self.means)) for limit in (lowest, highest))
         return max(float((np.abs(losses) ** epsilon).mean(0).max()) for losses in shifted)
 
-    def _means_to_resolve(self) -> dict[str, Numeric]:
+    def _means_to_resolve(self) -> dict[str, AnyArray]:
         return {"means": self.means, "table": self.table}
 
-    def _draw(self, source: RandomBits) -> Array:
-        return fine_integer_below(source.words(), len(self.table))
-
-    def _loss(self, mean: Array, arm: Numeric, chance: Any) -> Array:
-        return jnp.asarray(self.table)[chance, arm] + (mean - jnp.asarray(self.means)[arm])
+    def _draw_loss(self, bits: RandomBits, mean: Array, arm: ArrayLike) -> Array:
+        row = fine_integer_below(bits.words(), len(self.table))
+        return jnp.asarray(self.table)[row, arm] + (mean - jnp.asarray(self.means)[arm])
 
 
 class Replay(BuiltInEnvironment):
@@ -58,7 +57,7 @@ class Replay(BuiltInEnvironment):
     9.0
     """
 
-    table: Numeric
+    table: ArrayField
 
     def __post_init__(self) -> None:
         self._set(table=_checked_table(self.table))
@@ -67,18 +66,18 @@ class Replay(BuiltInEnvironment):
     def num_arms(self) -> int:
         return self.table.shape[1]
 
-    def mean_losses(self, state: Any, round: Numeric) -> Array:
+    def mean_losses(self, state: Any, round: ArrayLike) -> Array:
         round = as_round(round)
         row = jnp.take(jnp.asarray(self.table), round - 1, axis=0, mode="clip")
         return jnp.where((round >= 1) & (round <= len(self.table)), row, jnp.nan)
 
-    def _means_to_resolve(self) -> dict[str, Numeric]:
+    def _means_to_resolve(self) -> dict[str, AnyArray]:
         return {"table": self.table}
 
-    def _mean_limits(self) -> tuple[Numeric, Numeric]:
+    def _mean_limits(self) -> tuple[AnyArray, AnyArray]:
         return np.min(self.table, 0), np.max(self.table, 0)
 
-    def _largest_moment(self, lowest: Numeric, highest: Numeric, epsilon: float) -> float:
+    def _largest_moment(self, lowest: AnyArray, highest: AnyArray, epsilon: float) -> float:
         return float(np.abs([lowest, highest]).max()) ** epsilon
 
     def check_horizon(self, horizon: int) -> None:
@@ -88,14 +87,11 @@ class Replay(BuiltInEnvironment):
                 f"{horizon:,}; lower the horizon, or draw rows at random with jb.Bootstrap"
             )
 
-    def _draw(self, source: RandomBits) -> tuple[()]:
-        return ()
-
-    def _loss(self, mean: Array, arm: Numeric, chance: Any) -> Array:
+    def _draw_loss(self, bits: RandomBits, mean: Array, arm: ArrayLike) -> Array:
         return mean
 
 
-def _checked_table(table: Any) -> Numeric:
+def _checked_table(table: Any) -> AnyArray:
     samples = getattr(table, "samples", None)
     if isinstance(samples, list | tuple) and (table.weights or len(set(map(len, samples))) > 1):
         raise ValueError(

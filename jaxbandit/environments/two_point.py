@@ -6,11 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric, static
-from jaxbandit.environments.base import NoisyEnvironment, StationaryEnvironment, array_module
-from jaxbandit.environments.noise import ScaledNoise
+from jaxbandit.core.arrays import AnyArray, ArrayField, Scalar
+from jaxbandit.core.pytree import static
+from jaxbandit.environments.base import NoisyEnvironment, StationaryEnvironment
+from jaxbandit.environments.noise import Scale, ScaledNoise
 from jaxbandit.numerics.randomness import RandomBits, tail_uniform
 
 # A mean that is a sum may be rounded just past its limit.
@@ -20,37 +22,37 @@ _SLACK = 1e-6
 class SpikeNoise(ScaledNoise):
     """The loss is sign(mean) * scale with probability |mean| / scale, and otherwise 0."""
 
-    scale: Numeric = 1.0
+    scale: Scale = 1.0
 
     _is_bounded = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not checks.is_traced(self.scale):
-            checks.positive("scale", self.scale.min())
+            checks.positive("scale", float(np.min(self.scale)))
 
     @property
     def _least_share(self) -> float:
         """The least mean allowed, as a share of the scale."""
         return -1.0
 
-    def _allows(self, share: Numeric) -> Numeric:
+    def _allows(self, share: AnyArray) -> AnyArray:
         return (share >= self._least_share - _SLACK) & (share <= 1 + _SLACK)
 
-    def _check_means(self, lowest: Numeric, highest: Numeric) -> None:
+    def _check_means(self, lowest: AnyArray, highest: AnyArray) -> None:
         for means in (lowest, highest):
-            for arm in np.flatnonzero(~self._allows(means / self.scale))[:1]:
+            for arm in np.flatnonzero(~self._allows(means / np.asarray(self.scale)))[:1]:
                 scale = np.broadcast_to(self.scale, means.shape)[arm]
                 raise ValueError(
                     f"with {self!r} the means must stay in [{self._least_share * scale:g}, "
                     f"{scale:g}], but that of arm {arm} reaches {means[arm]:g}"
                 )
 
-    def _standard(self, source: RandomBits) -> Array:
-        return tail_uniform(source.words())
+    def _standard(self, bits: RandomBits) -> Array:
+        return tail_uniform(bits.words())
 
-    def _loss(self, mean: Array, arm: Numeric, standard: Array) -> Array:
-        scale = self._scale_of(arm)
+    def _draw_loss(self, bits: RandomBits, mean: Array, arm: ArrayLike) -> Array:
+        standard, scale = self._standard(bits), self._scale_of(arm)
         share = mean / scale
         loss = jnp.where(standard <= jnp.abs(share), jnp.sign(mean) * scale, 0)
         return jnp.where(self._allows(share), loss, jnp.nan)
@@ -62,7 +64,7 @@ class SpikeNoise(ScaledNoise):
 class BernoulliNoise(SpikeNoise):
     """The loss is 1 with probability equal to its mean, and otherwise 0."""
 
-    scale: Numeric = field(default=1.0, init=False)
+    scale: Scale = field(default=1.0, init=False)
 
     @property
     def _least_share(self) -> float:
@@ -72,15 +74,15 @@ class BernoulliNoise(SpikeNoise):
 class RareDrop(ScaledNoise):
     """scale * (probability - B), where B is 1 with that probability and otherwise 0."""
 
-    probability: Numeric
-    scale: Numeric = 1.0
+    probability: Scalar
+    scale: Scale = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(probability=checks.number("probability", self.probability, above=0, below=1))
 
-    def _standard(self, source: RandomBits) -> Array:
-        return self.probability - (tail_uniform(source.words()) <= self.probability).astype(float)
+    def _standard(self, bits: RandomBits) -> Array:
+        return self.probability - (tail_uniform(bits.words()) <= self.probability).astype(float)
 
     def _standard_moment(self, shift: float, epsilon: float) -> float:
         rare = float(self.probability)
@@ -94,7 +96,7 @@ class Bernoulli(StationaryEnvironment, NoisyEnvironment):
     0.625
     """
 
-    means: Numeric
+    means: ArrayField
     noise: Any = field(init=False)
 
     def __post_init__(self) -> None:
@@ -109,14 +111,15 @@ class TwoPoint(StationaryEnvironment, NoisyEnvironment):
     This is `LowerBound` for any means, such as those of a linear instance.
     """
 
-    means: Numeric
-    epsilon: Numeric
-    sigma: Numeric = 1.0
+    means: ArrayField
+    epsilon: Scalar
+    sigma: Scalar = 1.0
     noise: Any = field(init=False)
 
     def __post_init__(self) -> None:
         means = checks.array("means", self.means, "arms")
-        self._set(means=means, **_spikes(abs(means).max(), "max|means|", self.epsilon, self.sigma))
+        largest = checks.array_module(means).abs(means).max()
+        self._set(means=means, **_spikes(largest, "max|means|", self.epsilon, self.sigma))
 
 
 class LowerBound(StationaryEnvironment, NoisyEnvironment):
@@ -124,7 +127,7 @@ class LowerBound(StationaryEnvironment, NoisyEnvironment):
 
     With gamma = (2 gap / sigma)^(1/(epsilon - 1)), each loss is -1/gamma or 0. The best arm has
     mean -2 gap and E|loss|^epsilon = sigma, and the others have mean -gap. These formulas have
-    not been compared with the printed source; the means and the moment are tested.
+    not been compared with the printed bits; the means and the moment are tested.
 
     >>> env = jb.environments.LowerBound(num_arms=3, epsilon=1.5, gap=0.125)
     >>> env.means, float(env.noise.scale), env.moment_bound(1.5)
@@ -132,23 +135,23 @@ class LowerBound(StationaryEnvironment, NoisyEnvironment):
     """
 
     num_arms: int = static()
-    epsilon: Numeric
-    gap: Numeric
-    sigma: Numeric = 1.0
+    epsilon: Scalar
+    gap: Scalar
+    sigma: Scalar = 1.0
     _: KW_ONLY
-    best_arm: Numeric = 0
-    means: Numeric = field(init=False)
+    best_arm: int | Array = 0
+    means: AnyArray = field(init=False)
     noise: Any = field(init=False)
 
     def __post_init__(self) -> None:
         arms, gap = checks.num_arms(self.num_arms), checks.positive("gap", self.gap)
-        best = self.best_arm
-        if checks.is_traced(best):
-            best = best.astype(jnp.int32)
+        best: ArrayLike
+        if checks.is_traced(self.best_arm):
+            best = jnp.asarray(self.best_arm).astype(jnp.int32)
         else:
-            best = np.int32(checks.integer("best_arm", best, at_least=0, at_most=arms - 1))
+            best = np.int32(checks.integer("best_arm", self.best_arm, at_least=0, at_most=arms - 1))
         is_best = best == np.arange(arms, dtype=np.int32)
-        means = array_module(best, gap).where(is_best, -2 * gap, -gap)
+        means = checks.array_module(best, gap).where(is_best, -2 * gap, -gap)
         self._set(num_arms=arms, gap=gap, best_arm=best, means=means)
         self._set(**_spikes(2 * gap, "2 * gap", self.epsilon, self.sigma))
 
@@ -164,9 +167,9 @@ class NegativeTail(StationaryEnvironment, NoisyEnvironment):
     1.62
     """
 
-    means: Numeric = (-0.3, 0.0)
-    drop: Numeric = 10.0
-    probability: Numeric = 0.05
+    means: AnyArray = (-0.3, 0.0)  # type: ignore[assignment]
+    drop: Scalar = 10.0
+    probability: Scalar = 0.05
     noise: Any = field(init=False)
 
     def __post_init__(self) -> None:
@@ -179,7 +182,7 @@ class NegativeTail(StationaryEnvironment, NoisyEnvironment):
         self._set(means=means, drop=drop, probability=noise.probability, noise=noise)
 
 
-def _spikes(largest_mean: Numeric, name: str, epsilon: Any, sigma: Any) -> dict[str, Any]:
+def _spikes(largest_mean: Scalar, name: str, epsilon: Any, sigma: Any) -> dict[str, Any]:
     """The checked `epsilon` and `sigma`, and the `noise` that takes `largest_mean` to the bound."""
     epsilon, sigma = checks.epsilon(epsilon), checks.positive("sigma", sigma)
     with np.errstate(over="ignore", divide="ignore"):

@@ -1,15 +1,17 @@
 """What every policy offers."""
 
-import inspect
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric, Pytree, author
+from jaxbandit.core import checks, compat
+from jaxbandit.core.arrays import Scalar
+from jaxbandit.core.compat import initial_state
+from jaxbandit.core.pytree import Pytree
 from jaxbandit.numerics.randomness import RandomBits
 from jaxbandit.numerics.sampling import draw_arm
 
@@ -37,8 +39,9 @@ class Policy(Pytree):
 
     # The cause that `simulate` gives when a run fails.
     failure_causes: ClassVar[str] = "a non-finite loss or state"
-    # Ours say here what `jaxbandit list` prints, and which multipliers `jb.tune` fits by default.
+    # What `jaxbandit list` prints about a built-in policy.
     _about: ClassVar[About]
+    # The fields that `jb.tune` fits by default.
     _knobs: ClassVar[tuple[str, ...]] = ()
 
     if TYPE_CHECKING:
@@ -48,9 +51,7 @@ class Policy(Pytree):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        # An inherited shortcut knows nothing of newer probabilities.
-        if author(cls, "probabilities") < author(cls, "select_from_bits"):
-            cls.select_from_bits = Policy.select_from_bits  # type: ignore[method-assign]
+        compat.drop_stale_shortcut(cls, Policy, "select_from_bits", stands_for="probabilities")
 
     def init(self) -> Any:
         """The state before the first round. For a random start, define `init(self, key)`."""
@@ -64,11 +65,11 @@ class Policy(Pytree):
         """Draw the arm of the coming round."""
         return self.select_from_bits(state, RandomBits.from_key(key))
 
-    def update(self, state: Any, arm: Numeric, loss: Numeric) -> tuple[Any, Any]:
+    def update(self, state: Any, arm: ArrayLike, loss: ArrayLike) -> tuple[Any, Any]:
         """Learn that `arm` lost `loss`. Returns the next state, and `info` on this round.
 
-        To take losses that come late, add a parameter `probability=None`: that of the arm when it
-        was chosen.
+        To accept delayed losses, add a parameter `probability=None`. It receives the probability
+        that the arm had when it was chosen.
         """
         raise NotImplementedError(f"{type(self).__name__} must define update")
 
@@ -80,9 +81,9 @@ class Policy(Pytree):
         return is_finite_since(initial_state(self, jax.random.key(0)), state)
 
     def select_from_bits(self, state: Any, bits: RandomBits) -> Array:
-        """`select`, from the round's random bits themselves, which spares hashing a key.
+        """A faster `select`, which takes the round's random bits and so need not hash a key.
 
-        `simulate` calls this unless the class has a `select` of its own. It must follow the
+        `simulate` calls this unless the class overrides `select`. It must draw from the
         `probabilities` of the class that defines it.
         """
         return draw_arm(self.probabilities(state), bits.words())
@@ -90,7 +91,7 @@ class Policy(Pytree):
     def check_horizon(self, horizon: int) -> None:
         """Raise if the policy cannot play this many rounds."""
 
-    def _check_arms(self, per_arm: Numeric) -> None:
+    def _check_arms(self, per_arm: ArrayLike) -> None:
         """Refuse a state that was made for other arms, given one of its [K] arrays."""
         if jnp.shape(per_arm) != (self.num_arms,):
             raise ValueError(
@@ -99,12 +100,12 @@ class Policy(Pytree):
             )
 
     def _feedback(
-        self, arm: Numeric, loss: Numeric, probability: Numeric = None
+        self, arm: ArrayLike, loss: ArrayLike, probability: ArrayLike | None = None
     ) -> tuple[Array, Array]:
         """The arm and the loss of `update` as arrays.
 
-        A bad one is an error on the host. In compiled code it makes the loss NaN, which clipping
-        would otherwise hide.
+        A bad arm, loss or probability raises on the host. Compiled code cannot raise, so there the
+        loss becomes NaN. An infinite loss does too, since a policy that clips would hide it.
         """
         for name, value in {"arm": arm, "loss": loss, "probability": probability}.items():
             if value is not None and (shape := np.shape(value)):
@@ -115,28 +116,15 @@ class Policy(Pytree):
         if not jnp.issubdtype(getattr(arm, "dtype", None) or np.asarray(arm).dtype, jnp.integer):
             raise ValueError(f"arm must be an integer, got {arm!r}")
         if not checks.is_traced(arm):
-            checks.integer("arm", int(arm), at_least=0, at_most=self.num_arms - 1)
-        loss = jnp.asarray(checks.loss(loss), float)
-        # Narrow integers are widened before they are compared, and wide ones narrowed after.
+            checks.integer("arm", np.asarray(arm), at_least=0, at_most=self.num_arms - 1)
+        loss = jnp.asarray(checks.loss(cast(Scalar, loss)), float)
+        # Compare in at least 32 bits, and in 64 if given, so that no bad arm wraps into range.
         arm = jnp.asarray(arm, int if jnp.result_type(arm).itemsize > 4 else jnp.int32)
         is_valid = jnp.isfinite(loss) & (arm >= 0) & (arm < self.num_arms)
         if probability is not None:
             probability = jnp.asarray(checks.probability(probability), float)
             is_valid &= (probability > 0) & (probability <= checks.MAX_PROBABILITY)
         return arm.astype(jnp.int32), jnp.where(is_valid, loss, jnp.nan)
-
-
-def initial_state(policy: Any, key: Array) -> Any:
-    """`policy.init`, with the key if it has a parameter for one."""
-    parameters = inspect.signature(policy.init).parameters
-    if "key" in parameters and parameters["key"].kind is not inspect.Parameter.POSITIONAL_ONLY:
-        return policy.init(key=key)
-    # An optional parameter of another name is the policy's own business.
-    wants_key = any(
-        each.name == "key" or (each.default is each.empty and each.kind < each.VAR_POSITIONAL)
-        for each in parameters.values()
-    )
-    return policy.init(key) if wants_key else policy.init()
 
 
 def is_finite_since(initial: Any, state: Any) -> Array:

@@ -11,6 +11,7 @@ import pytest
 import jaxbandit as jb
 from jaxbandit import baselines as b
 from jaxbandit.analysis.catalogue import build_policy
+from jaxbandit.core import pytree
 from tests.baselines.linear import helpers
 from tests.baselines.multi_armed.stepping import keys, play
 from tests.contract import FEATURES
@@ -139,3 +140,24 @@ def test_a_subclass_draws_from_the_probabilities_that_it_wrote(name):
     policy = subclass(**{each: getattr(original, each) for each in arguments})
     draw = jax.jit(jax.vmap(lambda key: policy.select(blank_state(policy), key)))
     assert (draw(keys(20)) == 3).all()
+
+
+class Redeclaring(b.Exp3):
+    learning_rate_scale: float = 2.0
+    horizon: int = jb.static(default=100)
+    delta: float = -1.0
+
+
+def test_a_field_keeps_its_check_when_a_subclass_declares_it_again():
+    policy = Redeclaring(2, horizon=1e3)
+    assert (type(policy.horizon), policy.horizon, policy.delta) == (int, 1000, -1)
+    with pytest.raises(ValueError, match="learning_rate_scale must be in"):
+        Redeclaring(2, learning_rate_scale=0)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_every_argument_is_checked(name):
+    policy = build(name)
+    for argument, _ in pytree.arguments(policy):
+        with pytest.raises(ValueError, match=argument):
+            dataclasses.replace(policy, **{argument: np.nan})

@@ -28,7 +28,10 @@ WEIGHTED = {
     "UniINF": (b.UniINF(3, 100), cumulative_loss),
     "OMDLBHT": (b.OMDLBHT(3, 1.5, 1.0, 100), lambda _, s: s.inverses.value / s.learning_rate),
     "SAOHT": (b.SAOHT(3, 1.5, 1.0, 100), lambda _, state: state.weighted.value),
-    "Exp2": (b.Exp2(FEATURES, 100), lambda own, state: state.cumulative_loss.value / own._rate),
+    "Exp2": (
+        b.Exp2(FEATURES, 100),
+        lambda policy, state: state.cumulative_loss.value / policy._rate,
+    ),
     "MEDPEVariant": (b.MEDPEVariant(FEATURES, 1.5, 1.0), lambda _, state: state.totals.value),
 }
 

@@ -49,7 +49,7 @@ def assert_share(found, expected):
     assert abs(found.mean() - expected) <= 4 * (expected * (1 - expected) / found.size) ** 0.5
 
 
-def chance_that_second_is_less(first, second):
+def probability_that_second_is_less(first, second):
     return integrate.quad(lambda u: second.cdf(first.ppf(u)), 0, 1)[0]
 
 
@@ -64,7 +64,7 @@ def test_gamma_draws_have_their_law_at_any_shape():
 def test_beta_thompson_plays_each_arm_as_often_as_it_is_best_in_the_posterior():
     policy = BetaThompson(2)
     state = after(policy, [0, 0, 0, 0, 1], [1.0, 0.0, 0.0, 0.0, 1.0])
-    expected = chance_that_second_is_less(stats.beta(2, 4), stats.beta(2, 1))
+    expected = probability_that_second_is_less(stats.beta(2, 4), stats.beta(2, 1))
     assert_share(choices(policy, state) == 1, expected)
 
 
@@ -84,7 +84,7 @@ def test_gaussian_thompson_forces_pulls_and_then_draws_from_students_t(alpha, fo
     state = after(policy, arms, 1000 + samples.ravel())
     freedom = 6 + 2 * alpha - 1
     laws = [stats.t(freedom, x.mean(), (x.var() / freedom) ** 0.5) for x in samples]
-    assert_share(choices(policy, state) == 1, chance_that_second_is_less(*laws))
+    assert_share(choices(policy, state) == 1, probability_that_second_is_less(*laws))
     for pulls in (forced - 1, forced):
         few = state._replace(pulls=np.array([6, pulls], np.int32))
         assert (choices(policy, few) == 1).all() == (pulls < forced)

@@ -154,3 +154,20 @@ def test_bad_arguments_are_named(build, message):
 def test_badly_scaled_features_are_still_seen_to_be_linear():
     env = envs.Punisher(MEANS, 0.0, features=FEATURES * [1e-12, 1e12])
     assert env.moment_bound(2.0) == pytest.approx(MEANS.max() ** 2)
+
+
+def test_a_subclass_can_be_corrupted_unless_its_methods_would_be_ignored():
+    class Named(jb.Stochastic):
+        title = "the same losses"
+
+    class Rising(jb.Stochastic):
+        def mean_losses(self, state, round):
+            return round * self.means
+
+    plain, named = (
+        envs.Corrupted(cls([0.0, 1.0], jb.Gaussian()), 5) for cls in (jb.Stochastic, Named)
+    )
+    played = plain.init(None), 1, 0, jax.random.key(0)
+    assert named.step(*played)[1] == plain.step(*played)[1] != 1
+    with pytest.raises(ValueError, match="would ignore the mean_losses of Rising"):
+        envs.Corrupted(Rising([0.0, 1.0]), 5)

@@ -93,11 +93,11 @@ def step_through(env, keys):
     policy = Wanderer()
 
     def one_round(states, inputs):
-        (own, state), (round, key) = states, inputs
-        arm, means = policy.select_from_bits(own, None), env.mean_losses(state, round)
+        (learnt, state), (round, key) = states, inputs
+        arm, means = policy.select_from_bits(learnt, None), env.mean_losses(state, round)
         state, loss = env.step(state, round, arm, key)
-        own, _ = policy.update(own, arm, loss)
-        return (own, state), (means[arm] - means, loss, env.report(state))
+        learnt, _ = policy.update(learnt, arm, loss)
+        return (learnt, state), (means[arm] - means, loss, env.report(state))
 
     start = policy.init(), env.init(None)
     return jax.lax.scan(one_round, start, (jnp.arange(1, HORIZON + 1), keys))[1]

@@ -16,7 +16,7 @@ ONES = 0xFFFFFFFF
 
 
 class Bits(NamedTuple):
-    """Stands in for a `Source`."""
+    """Stands in for `RandomBits`."""
 
     first: tuple
     second: tuple
@@ -58,13 +58,15 @@ def shares_above(values, limits):
     return np.array([WEIGHTS[values > limit].sum() for limit in limits])
 
 
+# Every choice of all-zero and all-one words.
+_END_WORDS = (ONES * (np.arange(16) >> np.arange(4)[:, None] & 1)).astype(np.uint32)
+ENDS = Bits(tuple(_END_WORDS[:2]), tuple(_END_WORDS[2:]))
+
+
 def at_ends(noise):
-    """The draws for every choice of all-zero and all-one words."""
-    words = (ONES * (np.arange(16) >> np.arange(4)[:, None] & 1)).astype(np.uint32)
-    bits = Bits(tuple(words[:2]), tuple(words[2:]))
     # In the grid's shape, to share its compilation.
     tiled = jax.tree.map(
-        lambda word: np.tile(word, WEIGHTS.size // 16).reshape(WEIGHTS.shape), bits
+        lambda word: np.tile(word, WEIGHTS.size // 16).reshape(WEIGHTS.shape), ENDS
     )
     return np.asarray(_sample(noise, tiled)).ravel()[:16]
 
@@ -143,13 +145,13 @@ class TestSamplers:
     def test_a_certain_bernoulli_loss_is_certain_on_any_bits(self):
         noise = envs.BernoulliNoise()
         for mean in (0.0, 1.0):
-            assert (jax.jit(type(noise)._loss)(noise, mean, 0, at_ends(noise)) == mean).all()
+            assert (noise._draw_loss(ENDS, mean, 0) == mean).all()
 
     def test_two_point_laws_keep_rare_probabilities(self):
-        loss = jax.jit(envs.SpikeNoise._loss)
+        loss = jax.jit(envs.SpikeNoise._draw_loss)
         for rare in FAR:
             spikes = envs.SpikeNoise(1 / rare)
-            losses = np.asarray(loss(spikes, -1.0, 0, _sample(spikes, GRID)))
+            losses = np.asarray(loss(spikes, GRID, -1.0, 0))
             assert losses.min() == pytest.approx(-1 / rare)
             assert WEIGHTS[losses != 0].sum() == pytest.approx(rare, rel=2e-3, abs=0)
             drops = on_grid(envs.RareDrop(rare))

@@ -49,8 +49,8 @@ def test_constrained_bernoulli_losses():
     means = means[np.arange(len(arms)), arms].astype(float).round(5)
     assert set(losses) == {0, 1}
     for mean in (0, 0.3, 0.7, 1):
-        own = losses[means == mean]
-        assert abs(own.mean() - mean) <= 4 * (mean * (1 - mean) / len(own)) ** 0.5
+        drawn = losses[means == mean]
+        assert abs(drawn.mean() - mean) <= 4 * (mean * (1 - mean) / len(drawn)) ** 0.5
     assert env.moment_bound(1.5) == 1
 
 

@@ -60,13 +60,13 @@ def test_regret_against_the_punisher_is_the_expectation_over_every_history():
     share, loyalty, means, penalty = 0.3, 0.6, np.array([0, 0.25]), 1.0
     by_arm = np.zeros((6, 2))
     for arms in itertools.product((0, 1), repeat=6):
-        chance, p, excess = 1.0, share, []
+        likelihood, p, excess = 1.0, share, []
         for index, arm in enumerate(arms):
             now = means + penalty * (np.arange(2) == (arms[index - 1] if index else -1))
             excess.append(now[arm] - now)
-            chance *= p if arm else 1 - p
+            likelihood *= p if arm else 1 - p
             p = loyalty * arm + (1 - loyalty) * share
-        by_arm += chance * np.cumsum(excess, 0)
+        by_arm += likelihood * np.cumsum(excess, 0)
     regret = simulate(Loyal(share, loyalty), envs.Punisher(means, penalty, memory=1), 2000).regret
     error = np.abs(regret.mean(0, float) - by_arm.max(1))
     assert (error < 1e-6 + 4 * regret.std(0) / 2000**0.5).all()

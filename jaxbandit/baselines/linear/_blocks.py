@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric
+from jaxbandit.core.arrays import Scalar
 
 
 class Block(NamedTuple):
@@ -27,10 +27,10 @@ class Block(NamedTuple):
         Rounds of other arms are left out. The first round of a replayed log's block sets its arm.
         A late loss must not, or the arm of one block would be handed on to all later ones.
         """
-        own = planned if may_be_late else jnp.where(self.filled == 0, arm, planned)
-        used = arm == own
+        block_arm = planned if may_be_late else jnp.where(self.filled == 0, arm, planned)
+        used = arm == block_arm
         losses = self.losses.at[self.filled].set(loss)
-        return Block(losses, self.filled + used.astype(jnp.int32)), own, used
+        return Block(losses, self.filled + used.astype(jnp.int32)), block_arm, used
 
     def is_full(self) -> Array:
         return self.filled == len(self.losses)
@@ -40,7 +40,7 @@ class Block(NamedTuple):
 
 
 def play_block(
-    state: Any, arm: Array, loss: Array, probability: Numeric, finish: Callable[[Any], Any]
+    state: Any, arm: Array, loss: Array, probability: Array | None, finish: Callable[[Any], Any]
 ) -> tuple[Any, Array]:
     """The next state, which `finish` renews after a full block; and whether the round counted."""
     block, arm, used = state.block.record(state.arm, arm, loss, may_be_late=probability is not None)
@@ -49,7 +49,7 @@ def play_block(
     return lax.while_loop(lambda state: state.block.is_full(), finish, state), used
 
 
-def block_length(given: int | None, published: Numeric) -> int:
+def block_length(given: int | None, published: Scalar) -> int:
     if given is not None:
         return given
     if checks.is_traced(published):

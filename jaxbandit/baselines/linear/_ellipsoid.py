@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbandit.core.pytree import Numeric
+from jaxbandit.core.arrays import AnyArray, Scalar
 from jaxbandit.numerics.compensated import CompensatedSum
 
 # A GPU would otherwise round the factors to TF32.
@@ -28,7 +28,7 @@ class Ellipsoid(NamedTuple):
 
     @classmethod
     def start(
-        cls, features: Numeric, ridge: Numeric, *, with_root: bool = False, fits: int = 0
+        cls, features: AnyArray, ridge: Scalar, *, with_root: bool = False, fits: int = 0
     ) -> "Ellipsoid":
         dimension, scale = features.shape[1], ridge**-0.5
         return cls(
@@ -37,21 +37,21 @@ class Ellipsoid(NamedTuple):
             CompensatedSum.zeros(dimension, fits) if fits else None,
         )
 
-    def add(self, arm: Array, weight: Numeric = 1.0, losses: Array | None = None) -> "Ellipsoid":
+    def add(self, arm: Array, weight: Scalar = 1.0, losses: Array | None = None) -> "Ellipsoid":
         """V += weight x x', with one of `losses` for each regression."""
         vector = self.vector(arm)
         growth = jnp.sqrt(1 + weight * (vector * vector).sum())
         shrinkage = weight / (growth * (1 + growth))
 
-        def shrink(part: CompensatedSum, gain: Numeric = 0.0) -> CompensatedSum:
+        def shrink(part: CompensatedSum, gain: Scalar = 0.0) -> CompensatedSum:
             along = gain - shrinkage * matmul(vector, part.value)
             return part.add(jnp.outer(vector, along))
 
-        return Ellipsoid(
-            shrink(self.arms),
-            self.root and shrink(self.root),
-            self.responses and shrink(self.responses, weight / growth * losses),
-        )
+        responses = self.responses
+        if responses is not None:
+            assert losses is not None, "an ellipsoid with fits needs the losses"
+            responses = shrink(responses, weight / growth * losses)
+        return Ellipsoid(shrink(self.arms), self.root and shrink(self.root), responses)
 
     def vector(self, arm: Array) -> Array:
         """R x for one arm."""

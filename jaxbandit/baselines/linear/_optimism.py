@@ -4,12 +4,13 @@ from dataclasses import KW_ONLY, field
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jaxbandit.baselines.arguments import Epsilon, Horizon, Positive, Probability
 from jaxbandit.baselines.base import Linear, implied_central_moment
 from jaxbandit.core import checks, memory
-from jaxbandit.core.pytree import Numeric, RenewsDefaults
+from jaxbandit.core.arrays import Scalar
+from jaxbandit.core.pytree import DERIVED, RenewsDefaults
 from jaxbandit.numerics.arms import is_arm
 from jaxbandit.numerics.powers import power
 from jaxbandit.numerics.randomness import RandomBits
@@ -19,9 +20,9 @@ class Optimistic(Linear, RenewsDefaults):
     """Its state has `arm`, the coming choice."""
 
     _: KW_ONLY
-    parameter_bound: Numeric = None
-    delta: Numeric = 0.05
-    radius_scale: Numeric = 1.0
+    parameter_bound: Positive = DERIVED
+    delta: Probability = 0.05
+    radius_scale: Positive = 1.0
 
     _knobs: ClassVar[tuple[str, ...]] = ("radius_scale",)
 
@@ -29,7 +30,7 @@ class Optimistic(Linear, RenewsDefaults):
         super().__post_init__()
         if self.parameter_bound is None:
             # The least theta that gives the means has theta' M(p) theta <= max mean^2 for any p.
-            xp, geometry = namespace(self.features), self._geometry
+            xp, geometry = checks.array_module(self.features), self._geometry
             weighted = xp.sqrt(geometry.exploration)[:, None] * self.features
             singular = xp.linalg.svd(weighted, compute_uv=False)
             least = singular[geometry.dimension.astype(int) - 1]
@@ -45,10 +46,10 @@ class Optimistic(Linear, RenewsDefaults):
     def _dimension(self) -> int:
         return self.features.shape[1]
 
-    def _mean_bound(self) -> Numeric:
+    def _mean_bound(self) -> Scalar:
         return 1.0
 
-    def _default(self, name: str, value: Numeric) -> None:
+    def _default(self, name: str, value: Scalar) -> None:
         if getattr(self, name) is None:
             self._set(**{name: checks.positive(name, value)})
 
@@ -56,16 +57,16 @@ class Optimistic(Linear, RenewsDefaults):
 class HeavyTailedOptimistic(Optimistic):
     """Adds the moment bound and the horizon."""
 
-    epsilon: Numeric
-    sigma: Numeric
-    horizon: Numeric
-    _longest: Numeric = field(init=False)  # L, the length of the longest arm
+    epsilon: Epsilon
+    sigma: Positive
+    horizon: Horizon
+    _longest: Scalar = field(init=False)  # L, the length of the longest arm
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(_longest=(self.features**2).sum(1).max() ** 0.5)
 
-    def _mean_bound(self) -> Numeric:
+    def _mean_bound(self) -> Scalar:
         return self.sigma ** (1 / self.epsilon)
 
     def _growth(self, count: Array) -> Array:
@@ -82,13 +83,8 @@ class HeavyTailedOptimistic(Optimistic):
         self._set(buffer_size=size)
 
 
-def namespace(*values: Any) -> Any:
-    """NumPy, so that constants are found on the host in float64, unless a value is traced."""
-    return jnp if checks.is_traced(*values) else np
-
-
-def log(value: Numeric) -> Numeric:
-    return namespace(value).log(value)
+def log(value: Scalar) -> Scalar:
+    return checks.array_module(value).log(value)
 
 
 def first_least(values: Array) -> Array:

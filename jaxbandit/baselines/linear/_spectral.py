@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbandit.baselines.linear._ellipsoid import matmul
-from jaxbandit.core.pytree import Numeric
+from jaxbandit.core.arrays import Scalar
 
 # Both iterations converge quadratically; these only bound the loops.
 _MAX_SWEEPS = 30
@@ -46,7 +46,7 @@ def symmetrizer(root: Array, guess: Array) -> tuple[Array, Array]:
     return matmul(axes.T, images / jnp.linalg.norm(images, axis=1, keepdims=True)), axes
 
 
-def step_into_ball(point: Array, radius: Numeric, root: Array, guess: Array) -> tuple[Array, Array]:
+def step_into_ball(point: Array, radius: Scalar, root: Array, guess: Array) -> tuple[Array, Array]:
     """The shortest step, in the norm of V, from `point` into the ball; and the new axes.
 
     It leads to (I + rho V^-1)^-1 point for some rho. The inverse of that vector's length is concave

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbandit.baselines.linear._ellipsoid import matmul
-from jaxbandit.core.pytree import Numeric
+from jaxbandit.core.arrays import AnyArray
 from jaxbandit.numerics.whitening import squared_norms, whiten
 
 # The largest variance is at most this many times the optimum, which is the rank of the subset.
@@ -12,7 +12,7 @@ SLACK = 1.01
 _MAX_STEPS = 10_000
 
 
-def subset_design(vectors: Numeric, active: Array) -> tuple[Array, Array]:
+def subset_design(vectors: AnyArray, active: Array) -> tuple[Array, Array]:
     """Weights on the active columns of [d, K], and those columns whitened under the weights.
 
     Each step multiplies the weights by the variances. The weights are NaN if that does not end.

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbandit.baselines.arguments import Horizon, Positive
 from jaxbandit.baselines.base import Linear
-from jaxbandit.core.pytree import Numeric
+from jaxbandit.core.arrays import Scalar
 from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.numerics.powers import exp2
 from jaxbandit.numerics.whitening import products_with, whiten
@@ -45,11 +46,11 @@ class Exp2(Linear):
         learning_rate_scale: multiplies eta; gamma follows.
     """
 
-    horizon: Numeric
+    horizon: Horizon
     _: KW_ONLY
-    loss_bound: Numeric = 1.0
-    learning_rate_scale: Numeric = 1.0
-    _rate: Numeric = field(init=False)
+    loss_bound: Positive = 1.0
+    learning_rate_scale: Positive = 1.0
+    _rate: Scalar = field(init=False)
 
     _knobs = ("learning_rate_scale",)
     _about = About(
@@ -72,9 +73,9 @@ class Exp2(Linear):
         return self._state(CompensatedSum.zeros(self.num_arms))
 
     def _update(
-        self, state: State, arm: Array, loss: Array, probability: Numeric
+        self, state: State, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[State, dict]:
-        p = self._drawn_from(state)
+        p = self._played_probabilities(state)
         if probability is not None:
             loss *= p[arm] / probability
         estimate = products_with(whiten(self._geometry.vectors, p), arm) * loss

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.numpy.linalg import norm
 
+from jaxbandit.baselines.arguments import Size
 from jaxbandit.baselines.linear._backlog import OVERFLOW, Backlog
 from jaxbandit.baselines.linear._ellipsoid import Ellipsoid, matmul
 from jaxbandit.baselines.linear._huber import HuberRegression
 from jaxbandit.baselines.linear._optimism import choose, first_least, log
 from jaxbandit.baselines.linear._spectral import step_into_ball
-from jaxbandit.core.pytree import Numeric, static
+from jaxbandit.core.arrays import Scalar
+from jaxbandit.core.pytree import static
 from jaxbandit.numerics.arms import is_arm
 from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.policies.base import About
@@ -83,9 +85,9 @@ class HeavyOFUL(HuberRegression):
     """
 
     _: KW_ONLY
-    buffer_size: int = static(default=None, kw_only=True)
-    _per_deviation: Numeric = field(init=False)
-    _per_root_deviation: Numeric = field(init=False)
+    buffer_size: Size = static(default=None, kw_only=True)
+    _per_deviation: Scalar = field(init=False)
+    _per_root_deviation: Scalar = field(init=False)
 
     failure_causes = OVERFLOW
     _about = About(
@@ -126,7 +128,7 @@ class HeavyOFUL(HuberRegression):
         )
 
     def _update(
-        self, state: State, arm: Array, loss: Array, probability: Numeric
+        self, state: State, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[State, dict]:
         deviation = norm(state.ellipsoid.vector(arm))
         scale = jnp.maximum(

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbandit.baselines.arguments import Positive, Probability
 from jaxbandit.baselines.linear._ellipsoid import Ellipsoid, matmul
 from jaxbandit.baselines.linear._huber import HuberRegression
 from jaxbandit.baselines.linear._optimism import choose, first_least
 from jaxbandit.baselines.linear._spectral import step_into_ball
-from jaxbandit.core.pytree import Numeric
+from jaxbandit.core.pytree import DERIVED
 from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.policies.base import About
 
@@ -59,8 +60,8 @@ class HvtUCB(HuberRegression):
     """
 
     _: KW_ONLY
-    delta: Numeric = None
-    damping: Numeric = 4.0
+    delta: Probability = DERIVED
+    damping: Positive = 4.0
 
     _about = About(
         regime="stochastic",
@@ -89,7 +90,7 @@ class HvtUCB(HuberRegression):
         return State(arm, jnp.array(True), jnp.int32(1), ellipsoid, parameter, axes)
 
     def _update(
-        self, state: State, arm: Array, loss: Array, probability: Numeric
+        self, state: State, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[State, dict]:
         deviation, root_damping = jnp.linalg.norm(state.ellipsoid.vector(arm)), self.damping**0.5
         threshold = self._first_threshold * self._growth(state.round)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbandit.baselines.arguments import Epsilon, Positive, Probability
 from jaxbandit.baselines.base import Linear
 from jaxbandit.baselines.linear._subset_design import SLACK, subset_design
-from jaxbandit.core.pytree import Numeric
 from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.numerics.whitening import products_with
 from jaxbandit.policies.base import About
@@ -63,11 +63,11 @@ class MEDPEVariant(Linear):
             power epsilon/(epsilon - 1).
     """
 
-    epsilon: Numeric
-    sigma: Numeric
+    epsilon: Epsilon
+    sigma: Positive
     _: KW_ONLY
-    delta: Numeric = 0.05
-    radius_scale: Numeric = 1.0
+    delta: Probability = 0.05
+    radius_scale: Positive = 1.0
 
     _knobs = ("radius_scale",)
     _about = About(
@@ -88,9 +88,9 @@ class MEDPEVariant(Linear):
         return self._checked(state).design
 
     def _update(
-        self, state: State, arm: Array, loss: Array, probability: Numeric
+        self, state: State, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[State, dict]:
-        p = self._drawn_from(state)[arm] if probability is None else probability
+        p = self._played_probabilities(state)[arm] if probability is None else probability
         weight = jnp.where(p > 0, state.design[arm] / p, 0)
         terms = products_with(state.vectors, arm) * (
             weight * loss / self.sigma ** (1 / self.epsilon)

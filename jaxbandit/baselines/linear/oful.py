@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbandit.baselines.arguments import NonNegative, Positive
 from jaxbandit.baselines.linear._ellipsoid import Ellipsoid
 from jaxbandit.baselines.linear._optimism import Optimistic, choose, first_least
-from jaxbandit.core.pytree import Numeric
 from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.policies.base import About
 
@@ -48,8 +48,8 @@ class OFUL(Optimistic):
     """
 
     _: KW_ONLY
-    noise_level: Numeric = 1.0
-    ridge: Numeric = 1.0
+    noise_level: NonNegative = 1.0
+    ridge: Positive = 1.0
 
     _about = About(
         regime="stochastic",
@@ -67,7 +67,7 @@ class OFUL(Optimistic):
         return State(arm, jnp.array(True), ellipsoid, CompensatedSum.zeros())
 
     def _update(
-        self, state: State, arm: Array, loss: Array, probability: Numeric
+        self, state: State, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[State, dict]:
         gain = jnp.log1p(jnp.square(state.ellipsoid.vector(arm)).sum())
         log_determinant = state.log_determinant.add(gain)

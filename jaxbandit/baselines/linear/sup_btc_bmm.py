@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbandit.baselines.arguments import Positive, Size
 from jaxbandit.baselines.linear._backlog import OVERFLOW, Backlog
 from jaxbandit.baselines.linear._blocks import Block, block_length, play_block
 from jaxbandit.baselines.linear._ellipsoid import Ellipsoid, matmul
 from jaxbandit.baselines.linear._optimism import HeavyTailedOptimistic, first_least, log
 from jaxbandit.baselines.linear._selection import middle_value
 from jaxbandit.core import checks, memory
-from jaxbandit.core.pytree import Numeric, static
+from jaxbandit.core.arrays import Scalar
+from jaxbandit.core.pytree import DERIVED, static
 from jaxbandit.numerics.arms import is_arm
 from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.numerics.powers import power
@@ -42,18 +44,18 @@ class _Levelled(HeavyTailedOptimistic):
     """The rule that keeps the samples of each level independent of its own losses."""
 
     _num_levels: int = static(init=False)
-    _radius_slope: Numeric = field(init=False)  # alpha_1
+    _radius_slope: Scalar = field(init=False)  # alpha_1
 
     def __post_init__(self) -> None:
         horizon = checks.integer("horizon", self.horizon, at_least=3)
         super().__post_init__()
         self._set(_num_levels=math.ceil(math.log2(horizon) / 2))
 
-    def _confidence(self) -> Numeric:
+    def _confidence(self) -> Scalar:
         """G."""
         return log(2 * self.num_arms * self.horizon * log(self.horizon) / self.delta)
 
-    def _unit(self) -> Numeric:
+    def _unit(self) -> Scalar:
         return self._longest * self.parameter_bound
 
     def _first_levels(self, fits: int) -> Levels:
@@ -160,7 +162,7 @@ class SupBTC(_Levelled):
     """
 
     _: KW_ONLY
-    buffer_size: int = static(default=None, kw_only=True)
+    buffer_size: Size = static(default=None, kw_only=True)
 
     failure_causes = OVERFLOW
     _about = About(
@@ -193,11 +195,11 @@ class SupBTC(_Levelled):
         )
 
     def _update(
-        self, state: SupBTCState, arm: Array, loss: Array, probability: Numeric
+        self, state: SupBTCState, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[SupBTCState, dict]:
         level, stacked = state.level, (state.levels, state.counts, state.totals)
-        own, counts, totals = _at_level(stacked, level)
-        ellipsoid = own.ellipsoid.add(arm)
+        current, counts, totals = _at_level(stacked, level)
+        ellipsoid = current.ellipsoid.add(arm)
         counts += is_arm(arm, self.num_arms).astype(jnp.int32)
         safe_size = power(counts[arm], 1 / self.epsilon)
 
@@ -216,8 +218,8 @@ class SupBTC(_Levelled):
             lambda settled: settled,
             estimates,
         )
-        own = Levels(ellipsoid, estimates, ellipsoid.deviations())
-        levels, counts, totals = _with_level(stacked, level, (own, counts, totals))
+        current = Levels(ellipsoid, estimates, ellipsoid.deviations())
+        levels, counts, totals = _with_level(stacked, level, (current, counts, totals))
 
         sound = state.sound & jnp.isfinite(estimates + loss).all() & ~backlog.overflowed
         round = state.round + 1
@@ -272,8 +274,8 @@ class SupBMM(_Levelled):
     """
 
     _: KW_ONLY
-    central_moment: Numeric = None
-    block_length: int = static(default=None, kw_only=True)
+    central_moment: Positive = DERIVED
+    block_length: Size = static(default=None, kw_only=True)
 
     _about = About(
         regime="stochastic",
@@ -301,7 +303,7 @@ class SupBMM(_Levelled):
         return SupBMMState(*self._decide(levels, one), jnp.array(True), one, levels, block)
 
     def _update(
-        self, state: SupBMMState, arm: Array, loss: Array, probability: Numeric
+        self, state: SupBMMState, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[SupBMMState, dict]:
         state, used = play_block(state, arm, loss, probability, self._finish_block)
         return state, self._info(state) | {"used": used}
@@ -310,8 +312,8 @@ class SupBMM(_Levelled):
         ellipsoid = _at_level(state.levels.ellipsoid, state.level)
         ellipsoid = ellipsoid.add(state.arm, losses=state.block.losses / self._unit())
         predictions = matmul(ellipsoid.fits().T, ellipsoid.arms.value)
-        own = Levels(ellipsoid, middle_value(predictions), ellipsoid.deviations())
-        levels, decision = _with_level(state.levels, state.level, own), state.decision + 1
+        current = Levels(ellipsoid, middle_value(predictions), ellipsoid.deviations())
+        levels, decision = _with_level(state.levels, state.level, current), state.decision + 1
         sound = state.sound & jnp.isfinite(predictions).all()
         block = state.block.cleared()
         return SupBMMState(*self._decide(levels, decision), sound, decision, levels, block)

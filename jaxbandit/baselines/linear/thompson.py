@@ -6,10 +6,10 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbandit.baselines.arguments import Positive
 from jaxbandit.baselines.base import Linear
 from jaxbandit.baselines.linear._ellipsoid import Ellipsoid
 from jaxbandit.baselines.multi_armed.thompson import several
-from jaxbandit.core.pytree import Numeric
 from jaxbandit.environments.noise import standard_normal
 from jaxbandit.numerics.randomness import RandomBits
 from jaxbandit.policies.base import About
@@ -36,8 +36,8 @@ class LinearThompson(Linear):
     """
 
     _: KW_ONLY
-    posterior_scale: Numeric = 1.0
-    ridge: Numeric = 1.0
+    posterior_scale: Positive = 1.0
+    ridge: Positive = 1.0
 
     _knobs: ClassVar[tuple[str, ...]] = ("posterior_scale",)
     _about = About(
@@ -60,7 +60,7 @@ class LinearThompson(Linear):
         return ellipsoid.predict(ellipsoid.fits()[:, 0] + noise).argmin().astype(jnp.int32)
 
     def _update(
-        self, state: State, arm: Array, loss: Array, probability: Numeric
+        self, state: State, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[State, dict]:
         ellipsoid = state.ellipsoid.add(arm, losses=loss[None])
         estimates = ellipsoid.predict(ellipsoid.fits()[:, 0])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbandit.baselines.arguments import Positive, Size
 from jaxbandit.baselines.linear._backlog import OVERFLOW, Backlog
 from jaxbandit.baselines.linear._blocks import Block, block_length, play_block
 from jaxbandit.baselines.linear._ellipsoid import Ellipsoid, matmul
@@ -13,7 +14,8 @@ from jaxbandit.baselines.linear._optimism import HeavyTailedOptimistic, choose, 
 from jaxbandit.baselines.linear._selection import most_central
 from jaxbandit.baselines.linear._spectral import symmetrizer
 from jaxbandit.core import memory
-from jaxbandit.core.pytree import Numeric, static
+from jaxbandit.core.arrays import Scalar
+from jaxbandit.core.pytree import DERIVED, static
 from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.policies.base import About
 
@@ -68,11 +70,11 @@ class TOFU(HeavyTailedOptimistic):
     """
 
     _: KW_ONLY
-    ridge: Numeric = 1.0
-    threshold_scale: Numeric = 1.0
-    buffer_size: int = static(default=None, kw_only=True)
-    _first_threshold: Numeric = field(init=False)
-    _radius_slope: Numeric = field(init=False)
+    ridge: Positive = 1.0
+    threshold_scale: Positive = 1.0
+    buffer_size: Size = static(default=None, kw_only=True)
+    _first_threshold: Scalar = field(init=False)
+    _radius_slope: Scalar = field(init=False)
 
     failure_causes = OVERFLOW
     _about = About(
@@ -109,7 +111,7 @@ class TOFU(HeavyTailedOptimistic):
         )
 
     def _update(
-        self, state: TOFUState, arm: Array, loss: Array, probability: Numeric
+        self, state: TOFUState, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[TOFUState, dict]:
         ellipsoid, growth = state.ellipsoid.add(arm), self._growth(state.round)
         deviations, threshold = ellipsoid.deviations(), self._first_threshold * growth
@@ -189,9 +191,9 @@ class MENU(HeavyTailedOptimistic):
     """
 
     _: KW_ONLY
-    central_moment: Numeric = None
-    ridge: Numeric = 1.0
-    block_length: int = static(default=None, kw_only=True)
+    central_moment: Positive = DERIVED
+    ridge: Positive = 1.0
+    block_length: Size = static(default=None, kw_only=True)
 
     _about = About(
         regime="stochastic",
@@ -225,7 +227,7 @@ class MENU(HeavyTailedOptimistic):
         )
 
     def _update(
-        self, state: MENUState, arm: Array, loss: Array, probability: Numeric
+        self, state: MENUState, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[MENUState, dict]:
         state, used = play_block(state, arm, loss, probability, self._finish_block)
         return state, {"estimates": state.estimates, "widths": state.widths, "used": used}

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbandit.baselines.arguments import Size, StaticHorizon
 from jaxbandit.baselines.base import divisor
 from jaxbandit.baselines.multi_armed.index import IndexPolicy, Info, State
 from jaxbandit.core import checks
@@ -76,8 +77,8 @@ class AdaRUCB(IndexPolicy):
     """
 
     _: KW_ONLY
-    horizon: int | None = static(default=None, kw_only=True)
-    capacity: int | None = static(default=None, kw_only=True)
+    horizon: StaticHorizon | None = static(default=None, kw_only=True)
+    capacity: Size | None = static(default=None, kw_only=True)
 
     failure_causes = (
         "a non-finite loss or state, or more large losses than AdaRUCB's buffer holds; "
@@ -123,8 +124,8 @@ class AdaRUCB(IndexPolicy):
         is_second = state.pulls[arm] % 2 == 0
         # A pair of zeros changes nothing.
         pair = jnp.where(is_second, jnp.stack([unpaired[arm], loss]), 0)
-        own = jax.tree.map(lambda leaf: leaf[arm], pairs).add(*pair)
-        pairs = jax.tree.map(lambda leaf, row: leaf.at[arm].set(row), pairs, own)
+        of_arm = jax.tree.map(lambda leaf: leaf[arm], pairs).add(*pair)
+        pairs = jax.tree.map(lambda leaf, row: leaf.at[arm].set(row), pairs, of_arm)
         assessment = lax.cond(
             is_second, lambda _: self._assess(state, pairs), lambda old: old, assessment
         )

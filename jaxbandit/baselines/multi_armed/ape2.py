@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbandit.baselines.arguments import Epsilon, Positive, StaticHorizon
 from jaxbandit.baselines.base import MultiArmed, divisor
 from jaxbandit.baselines.multi_armed.index import History, Info, choose
 from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric, static
+from jaxbandit.core.pytree import static
 from jaxbandit.numerics.arms import is_arm
 from jaxbandit.numerics.powers import power
 from jaxbandit.numerics.randomness import RandomBits, Words, as_key, tail_uniform
@@ -57,13 +58,13 @@ class APE2(MultiArmed):
         radius_scale: lambda.
     """
 
-    epsilon: Numeric
-    horizon: int = static()
+    epsilon: Epsilon
+    horizon: StaticHorizon = static()
     _: KW_ONLY
     perturbation: str = static(default="gumbel", kw_only=True)
-    shape: Numeric | None = None
-    loss_scale: Numeric = 1.0
-    radius_scale: Numeric = 1.0
+    shape: Positive | None = None
+    loss_scale: Positive = 1.0
+    radius_scale: Positive = 1.0
 
     _knobs = "loss_scale", "radius_scale"
     _about = About(
@@ -92,7 +93,7 @@ class APE2(MultiArmed):
         return State(jnp.int32(1), pulls, history, jnp.zeros(self.num_arms), jnp.array(True))
 
     def _update(
-        self, state: State, arm: Array, loss: Array, probability: Numeric
+        self, state: State, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[State, Info]:
         history, played = state.history.add(state.round, arm, loss), is_arm(arm, self.num_arms)
         pulls, e = state.pulls + played.astype(jnp.int32), self.epsilon
@@ -118,10 +119,10 @@ class APE2(MultiArmed):
         return self.loss_scale * power(pulls, 1 / self.epsilon - 1)
 
     def _perturbations(self, words: Words) -> Array:
-        shape: Numeric = self.shape
+        shape = 1.0 if self.shape is None else self.shape  # Gumbel's law has none
         if self.perturbation == "gamma":
             return jax.random.gamma(as_key(words), shape, (self.num_arms,), float)
-        # The chance of a larger draw, which has full precision where the draw is large.
+        # The probability of a larger draw, which has full precision where the draw is large.
         tail = tail_uniform(RandomBits(words, 0).words(jnp.arange(self.num_arms)))
         if self.perturbation == "weibull":
             return (-jnp.log(tail)) ** (1 / shape)

@@ -1,15 +1,15 @@
 """Greedy play, mixed with uniform play."""
 
 from dataclasses import KW_ONLY
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbandit.baselines.arguments import Positive, number
 from jaxbandit.baselines.base import MultiArmed, divisor
 from jaxbandit.baselines.multi_armed.index import choose
-from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric
+from jaxbandit.core.arrays import Scalar
 from jaxbandit.numerics.arms import is_arm
 from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.policies.base import About
@@ -35,9 +35,9 @@ class EpsilonGreedy(MultiArmed):
             is exploration=1 and decay_after = c K / d^2, for a d no larger than the least gap.
     """
 
-    exploration: Numeric = 0.1
+    exploration: Annotated[Scalar, number(at_least=0, at_most=1)] = 0.1
     _: KW_ONLY
-    decay_after: Numeric = None
+    decay_after: Positive | None = None
 
     _about = About(
         regime="stochastic",
@@ -48,14 +48,6 @@ class EpsilonGreedy(MultiArmed):
         source="Auer, Cesa-Bianchi, Fischer 2002",
         caveats="The decay has not been compared with the paper.",
     )
-
-    def __post_init__(self) -> None:
-        self._set(
-            num_arms=checks.num_arms(self.num_arms),
-            exploration=checks.number("exploration", self.exploration, at_least=0, at_most=1),
-        )
-        if self.decay_after is not None:
-            self._set(decay_after=checks.positive("decay_after", self.decay_after))
 
     def init(self) -> State:
         pulls, totals = jnp.zeros(self.num_arms, jnp.int32), CompensatedSum.zeros(self.num_arms)
@@ -69,7 +61,7 @@ class EpsilonGreedy(MultiArmed):
         return rate / self.num_arms + jnp.where(is_arm(greedy, self.num_arms), 1 - rate, 0)
 
     def _update(
-        self, state: State, arm: Array, loss: Array, probability: Numeric
+        self, state: State, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[State, dict]:
         played = is_arm(arm, self.num_arms)
         pulls = state.pulls + played.astype(jnp.int32)

@@ -7,8 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbandit.baselines.arguments import Horizon
 from jaxbandit.baselines.multi_armed.leader import Leader
-from jaxbandit.core.pytree import Numeric
+from jaxbandit.numerics.arms import or_nan
 from jaxbandit.numerics.powers import exp2
 from jaxbandit.policies.base import About
 
@@ -32,7 +33,7 @@ class Exp3(Leader):
     """
 
     _: KW_ONLY
-    horizon: Numeric | None = None
+    horizon: Horizon | None = None
 
     _about = About(
         regime="adversarial",
@@ -50,6 +51,6 @@ class Exp3(Leader):
         return jnp.sqrt(math.log(self.num_arms) / self.num_arms / rounds)
 
     def _follow(self, scaled_loss: Array, offset: Any) -> tuple[Array, Any]:
-        # The product with 0 turns an overflowed total into NaN, where the exponential would give 0.
-        weights = exp2(-scaled_loss / math.log(2)) + 0 * scaled_loss
+        # An overflowed total must mark the run, but its exponential would be a harmless 0.
+        weights = or_nan(exp2(-scaled_loss / math.log(2)), scaled_loss)
         return weights * (1 / weights.sum()), ()

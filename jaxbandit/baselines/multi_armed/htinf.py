@@ -6,8 +6,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbandit.baselines.arguments import Epsilon, Horizon, Positive
 from jaxbandit.baselines.multi_armed.leader import Leader, SkipInfo, State
-from jaxbandit.core.pytree import Numeric
 from jaxbandit.numerics.arms import is_arm
 from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.numerics.powers import power
@@ -21,7 +21,7 @@ class _SkippingINF(Leader):
     """The rule at epsilon = 2 and sigma = 1."""
 
     _: KW_ONLY
-    threshold_scale: Numeric = 1.0
+    threshold_scale: Positive = 1.0
 
     _knobs: ClassVar[tuple[str, ...]] = "learning_rate_scale", "threshold_scale"
 
@@ -63,8 +63,8 @@ class HTINF(_SkippingINF):
         threshold_scale: multiplies the threshold.
     """
 
-    epsilon: Numeric
-    sigma: Numeric
+    epsilon: Epsilon
+    sigma: Positive
 
     _about = About(
         regime="both",
@@ -141,7 +141,7 @@ class AdaTINF(_SkippingINF):
         threshold_scale: multiplies the threshold.
     """
 
-    horizon: Numeric
+    horizon: Horizon
 
     _about = About(
         regime="adversarial",

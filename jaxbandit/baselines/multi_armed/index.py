@@ -7,8 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbandit.baselines.arguments import Positive
 from jaxbandit.baselines.base import MultiArmed
-from jaxbandit.core.pytree import Numeric
 from jaxbandit.numerics.arms import is_arm
 from jaxbandit.numerics.randomness import RandomBits
 
@@ -47,7 +47,7 @@ class IndexPolicy(MultiArmed):
     """Forced arms go first, the least pulled first. Ties go to the lowest arm."""
 
     _: KW_ONLY
-    radius_scale: Numeric = 1.0
+    radius_scale: Positive = 1.0
 
     _knobs: ClassVar[tuple[str, ...]] = ("radius_scale",)
 
@@ -62,7 +62,7 @@ class IndexPolicy(MultiArmed):
         return self._checked(state).arm
 
     def _update(
-        self, state: State, arm: Array, loss: Array, probability: Numeric
+        self, state: State, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[State, Info]:
         state = state._replace(
             round=state.round + 1,

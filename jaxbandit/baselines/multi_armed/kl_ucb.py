@@ -5,11 +5,10 @@ from dataclasses import KW_ONLY
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbandit.baselines.arguments import NonNegative
 from jaxbandit.baselines.base import divisor
 from jaxbandit.baselines.multi_armed.index import IndexPolicy, Info, State
 from jaxbandit.baselines.multi_armed.unit_losses import UnitLosses
-from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric
 from jaxbandit.numerics.arms import is_arm
 from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.policies.base import About
@@ -37,7 +36,7 @@ class KLUCB(IndexPolicy, UnitLosses):
     """
 
     _: KW_ONLY
-    log_log_weight: Numeric = 0.0
+    log_log_weight: NonNegative = 0.0
 
     _about = About(
         regime="stochastic",
@@ -48,13 +47,6 @@ class KLUCB(IndexPolicy, UnitLosses):
         source="Garivier, Cappe 2011",
         caveats="Refuses a loss outside [0, 1] unless clip=True.",
     )
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._set(
-            log_log_weight=checks.number("log_log_weight", self.log_log_weight, at_least=0),
-            radius_scale=checks.positive("radius_scale", self.radius_scale),
-        )
 
     def _no_samples(self) -> CompensatedSum:
         return CompensatedSum.zeros(self.num_arms)

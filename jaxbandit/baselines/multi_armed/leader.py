@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbandit.baselines.arguments import Positive
 from jaxbandit.baselines.base import MultiArmed
-from jaxbandit.core.pytree import Numeric
-from jaxbandit.numerics.arms import is_arm
+from jaxbandit.numerics.arms import is_arm, or_nan
 from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.numerics.tsallis import solve_tsallis
 
@@ -42,7 +42,7 @@ class Leader(MultiArmed):
     """One round. By default the regulariser is the 1/2-Tsallis entropy, and no loss is skipped."""
 
     _: KW_ONLY
-    learning_rate_scale: Numeric = 1.0
+    learning_rate_scale: Positive = 1.0
 
     _knobs: ClassVar[tuple[str, ...]] = ("learning_rate_scale",)
 
@@ -58,12 +58,11 @@ class Leader(MultiArmed):
         return jnp.isfinite(self._checked(state).probabilities[0])
 
     def _update(
-        self, state: State, arm: Array, loss: Array, probability: Numeric
+        self, state: State, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[State, Any]:
         p = self._when_drawn(state, arm, probability)
         estimate, rate_state, info = self._learn(state, arm, loss, p)
-        # 0 * loss carries a NaN into the state even if the loss was skipped.
-        cumulative_loss = state.cumulative_loss.add(estimate + 0 * loss).less_minimum()
+        cumulative_loss = state.cumulative_loss.add(or_nan(estimate, loss)).less_minimum()
         return self._plan(state.round + 1, cumulative_loss, state.offset, rate_state), info
 
     def _plan(self, round: Array, totals: CompensatedSum, offset: Any, rate_state: Any) -> State:

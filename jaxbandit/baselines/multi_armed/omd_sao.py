@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbandit.baselines.arguments import Epsilon, Horizon, Positive, Probability
 from jaxbandit.baselines.base import MultiArmed, divisor
 from jaxbandit.baselines.multi_armed.leader import SkipInfo
 from jaxbandit.baselines.multi_armed.log_barrier import project
-from jaxbandit.core.pytree import Numeric
-from jaxbandit.numerics.arms import is_arm
+from jaxbandit.numerics.arms import is_arm, or_nan
 from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.numerics.powers import power
 from jaxbandit.policies.base import About
@@ -33,10 +33,9 @@ class Descent(NamedTuple):
     growth: Array  # kappa
 
     def step(self, arm: Array, loss: Array, p: Array) -> "Descent":
-        # 0 * loss carries a NaN into the state even if the loss was skipped.
         kept = jnp.where(jnp.abs(loss) > self.threshold, 0, loss) * self.learning_rate
         played = is_arm(arm, len(self.speedups))
-        push = jnp.where(played, self.speedups * kept / p, 0) + 0 * loss
+        push = or_nan(jnp.where(played, self.speedups * kept / p, 0), loss)
         inverses = project(self.inverses.add(push), self.speedups, self.ceiling)
         is_triggered, weights = inverses.value > self.triggers, 1 / inverses.value
         return self._replace(
@@ -50,13 +49,13 @@ class Descent(NamedTuple):
 class _HighProbability(MultiArmed):
     """The arguments of both algorithms."""
 
-    epsilon: Numeric
-    sigma: Numeric
-    horizon: Numeric
+    epsilon: Epsilon
+    sigma: Positive
+    horizon: Horizon
     _: KW_ONLY
-    failure_probability: Numeric | None = None
-    learning_rate_scale: Numeric = 1.0
-    threshold_scale: Numeric = 1.0
+    failure_probability: Probability | None = None
+    learning_rate_scale: Positive = 1.0
+    threshold_scale: Positive = 1.0
 
     _knobs: ClassVar[tuple[str, ...]] = "learning_rate_scale", "threshold_scale"
 
@@ -132,7 +131,7 @@ class OMDLBHT(_HighProbability):
         return jnp.isfinite(self._checked(state).probabilities[0])
 
     def _update(
-        self, state: Descent, arm: Array, loss: Array, probability: Numeric
+        self, state: Descent, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[Descent, SkipInfo]:
         rate = state.learning_rate * state.speedups[arm]
         info = SkipInfo(rate, state.threshold, jnp.abs(loss) > state.threshold)
@@ -194,7 +193,7 @@ class SAOHT(_HighProbability):
     """
 
     _: KW_ONLY
-    radius_scale: Numeric = 1.0
+    radius_scale: Positive = 1.0
 
     _knobs = "radius_scale", "learning_rate_scale"
     _about = About(
@@ -228,7 +227,7 @@ class SAOHT(_HighProbability):
         return jnp.isfinite(state.weighted.value + state.probabilities).all()
 
     def _update(
-        self, state: State, arm: Array, loss: Array, probability: Numeric
+        self, state: State, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[State, Info]:
         p, is_opening = self._when_drawn(state, arm, probability), state.round <= self.num_arms
         if probability is None:
@@ -277,7 +276,7 @@ class SAOHT(_HighProbability):
         weighted, plain = (jnp.where(jnp.abs(loss) > unit * each, 0, loss) for each in thresholds)
         return state._replace(
             pulls=pulls,
-            weighted=state.weighted.add(jnp.where(played, weighted / p, 0) + 0 * loss),
+            weighted=state.weighted.add(or_nan(jnp.where(played, weighted / p, 0), loss)),
             plain=state.plain.add(jnp.where(played, plain, 0)),
         )
 

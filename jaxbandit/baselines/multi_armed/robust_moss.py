@@ -3,17 +3,18 @@
 import math
 from dataclasses import KW_ONLY
 from functools import partial
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbandit.baselines.arguments import Epsilon, Positive, StaticHorizon, number
 from jaxbandit.baselines.base import divisor
 from jaxbandit.baselines.multi_armed.index import IndexPolicy, Info, State
 from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric, static
+from jaxbandit.core.pytree import static
 from jaxbandit.numerics.arms import is_arm
 from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.numerics.powers import log2, power
@@ -63,13 +64,13 @@ class RobustMOSS(IndexPolicy):
         threshold_scale: multiplies B.
     """
 
-    epsilon: Numeric
-    sigma: Numeric
-    horizon: int = static()
+    epsilon: Epsilon
+    sigma: Positive
+    horizon: StaticHorizon = static()
     _: KW_ONLY
-    level_ratio: float = static(default=1.1, kw_only=True)
-    margin: Numeric = 2.2
-    threshold_scale: Numeric = 1.0
+    level_ratio: Annotated[float, number(above=1)] = static(default=1.1, kw_only=True)
+    margin: Positive = 2.2
+    threshold_scale: Positive = 1.0
 
     _about = About(
         regime="stochastic",

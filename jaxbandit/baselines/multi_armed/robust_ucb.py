@@ -7,11 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbandit.baselines.arguments import Epsilon, Positive, Size, StaticHorizon
 from jaxbandit.baselines.base import divisor, implied_central_moment
 from jaxbandit.baselines.multi_armed.index import IndexPolicy, Info, State
 from jaxbandit.baselines.multi_armed.robust_means import CatoniMean, MedianOfMeans, TruncatedMean
 from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric, static
+from jaxbandit.core.arrays import Scalar
+from jaxbandit.core.pytree import static
 from jaxbandit.numerics.powers import power
 from jaxbandit.policies.base import About
 
@@ -60,13 +62,13 @@ class RobustUCB(IndexPolicy):
         radius_scale: multiplies w.
     """
 
-    epsilon: Numeric
-    sigma: Numeric
+    epsilon: Epsilon
+    sigma: Positive
     _: KW_ONLY
     estimator: str = static(default="truncated", kw_only=True)
-    horizon: int | None = static(default=None, kw_only=True)
-    central_moment: Numeric | None = None
-    capacity: int = static(default=128, kw_only=True)
+    horizon: StaticHorizon | None = static(default=None, kw_only=True)
+    central_moment: Positive | None = None
+    capacity: Size = static(default=128, kw_only=True)
 
     failure_causes = (
         "a non-finite loss or state, or more large losses than RobustUCB's buffer holds; "
@@ -157,7 +159,7 @@ class RobustUCB(IndexPolicy):
         state = state._replace(samples=samples, sound=state.sound & (self.epsilon == 2))
         return state, Info(samples.mean, jnp.sqrt(4 * variance * confidence / pulls), forced)
 
-    def _central_moment(self) -> Numeric:
+    def _central_moment(self) -> Scalar:
         if self.central_moment is not None:
             return self.central_moment
         return implied_central_moment(self.epsilon, self.sigma)

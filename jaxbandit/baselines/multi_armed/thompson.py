@@ -2,17 +2,17 @@
 
 import math
 from dataclasses import KW_ONLY
-from typing import ClassVar, NamedTuple
+from typing import Annotated, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbandit.baselines.arguments import NonNegative, Positive, number
 from jaxbandit.baselines.base import MultiArmed, divisor
 from jaxbandit.baselines.multi_armed.index import choose
 from jaxbandit.baselines.multi_armed.unit_losses import UnitLosses
-from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric
+from jaxbandit.core.arrays import Scalar
 from jaxbandit.environments.noise import standard_normal, student_t
 from jaxbandit.numerics.arms import is_arm
 from jaxbandit.numerics.compensated import CompensatedSum
@@ -64,7 +64,7 @@ class BetaThompson(UnitLosses):
         return (ones / zeros).argmin().astype(jnp.int32)
 
     def _update(
-        self, state: BetaState, arm: Array, loss: Array, probability: Numeric
+        self, state: BetaState, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[BetaState, dict]:
         seen = (state.ones + state.zeros).sum()
         is_one = tail_uniform(RandomBits(state.coins, seen).words()) <= loss
@@ -105,9 +105,9 @@ class GaussianThompson(MultiArmed):
     """
 
     _: KW_ONLY
-    alpha: Numeric = -0.5
-    noise_level: Numeric = None
-    posterior_scale: Numeric = 1.0
+    alpha: Annotated[Scalar, number()] = -0.5
+    noise_level: NonNegative | None = None
+    posterior_scale: Positive = 1.0
 
     _knobs: ClassVar[tuple[str, ...]] = ("posterior_scale",)
     _about = About(
@@ -119,15 +119,6 @@ class GaussianThompson(MultiArmed):
         source="Honda, Takemura 2014",
         caveats="No guarantee under heavy tails. Takes an arm whose losses all tie to be constant.",
     )
-
-    def __post_init__(self) -> None:
-        self._set(
-            num_arms=checks.num_arms(self.num_arms),
-            alpha=checks.number("alpha", self.alpha),
-            posterior_scale=checks.positive("posterior_scale", self.posterior_scale),
-        )
-        if self.noise_level is not None:
-            self._set(noise_level=checks.number("noise_level", self.noise_level, at_least=0))
 
     def init(self) -> GaussianState:
         zeros = CompensatedSum.zeros(self.num_arms)
@@ -148,7 +139,7 @@ class GaussianThompson(MultiArmed):
         return choose(gaps + self.posterior_scale * noise, forced, state.pulls)
 
     def _update(
-        self, state: GaussianState, arm: Array, loss: Array, probability: Numeric
+        self, state: GaussianState, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[GaussianState, dict]:
         played = is_arm(arm, self.num_arms)
         pulls = state.pulls + played.astype(jnp.int32)
@@ -171,14 +162,15 @@ def gamma(bits: RandomBits, shapes: Array) -> Array:
 
     def attempt(streams: Array) -> Array:
         """A draw, or 0 where it is rejected, which is at most one time in 20."""
-        own = RandomBits(bits.run, bits.round, streams)  # type: ignore[arg-type]
-        w = standard_normal(own) / jnp.sqrt(9 * centre)
-        # The log of the chance to accept is 3 centre (ln(1 + w) - w + w^2/2 - w^3/3), which cancels
-        # at a small w. The normal draw left the second word of stream 1 unused.
+        fresh = RandomBits(bits.run, bits.round, streams)  # type: ignore[arg-type]
+        w = standard_normal(fresh) / jnp.sqrt(9 * centre)
+        # The log of the acceptance probability is 3 centre (ln(1 + w) - w + w^2/2 - w^3/3).
+        # At a small w its terms cancel, so a series is used there.
         series = w**4 * (-1 / 4 + w * (1 / 5 + w * (-1 / 6 + w / 7)))
         direct = math.log(2) * log2(jnp.maximum(1 + w, 0)) - w * (1 - w * (1 / 2 - w / 3))
-        chance = jnp.exp(3 * centre * jnp.where(jnp.abs(w) < 0.1, series, direct))
-        is_accepted = (w > -1) & (uniform(own.words(1)[1]) < chance)
+        acceptance = jnp.exp(3 * centre * jnp.where(jnp.abs(w) < 0.1, series, direct))
+        # The normal draw left the second word of stream 1 unused.
+        is_accepted = (w > -1) & (uniform(fresh.words(1)[1]) < acceptance)
         return jnp.where(is_accepted, centre * (1 + w) ** 3, 0)
 
     def retry(progress: tuple[Array, Array]) -> tuple[Array, Array]:

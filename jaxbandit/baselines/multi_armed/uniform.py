@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbandit.baselines.base import MultiArmed
-from jaxbandit.core.pytree import Numeric
 from jaxbandit.numerics.randomness import RandomBits, fine_integer_below
 from jaxbandit.policies.base import About
 
@@ -35,7 +34,7 @@ class Uniform(MultiArmed):
         return jnp.full(self.num_arms, 1 / self.num_arms, float)
 
     def _update(
-        self, state: State, arm: Array, loss: Array, probability: Numeric
+        self, state: State, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[State, dict]:
         return State(state.sound & jnp.isfinite(loss)), {}
 

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbandit.baselines.arguments import Horizon, Positive
 from jaxbandit.baselines.multi_armed.leader import Leader, SkipInfo, State
-from jaxbandit.core.pytree import Numeric
 from jaxbandit.numerics.arms import is_arm
 from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.numerics.tsallis import solve_tsallis
@@ -33,9 +33,9 @@ class UniINF(Leader):
         threshold_scale: multiplies C.
     """
 
-    horizon: Numeric
+    horizon: Horizon
     _: KW_ONLY
-    threshold_scale: Numeric = 1.0
+    threshold_scale: Positive = 1.0
 
     _knobs = "learning_rate_scale", "threshold_scale"
     _about = About(

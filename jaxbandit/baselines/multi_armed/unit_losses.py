@@ -3,11 +3,13 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxbandit.baselines.base import MultiArmed
 from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric, static
+from jaxbandit.core.pytree import static
 
 _REMEDY = "rescale the losses, or pass clip=True"
 
@@ -22,14 +24,14 @@ class UnitLosses(MultiArmed):
     def __post_init__(self) -> None:
         if not isinstance(self.clip, bool):
             raise ValueError(f"clip must be True or False, got {self.clip!r}")
-        self._set(num_arms=checks.num_arms(self.num_arms))
+        super().__post_init__()
 
     def _feedback(
-        self, arm: Numeric, loss: Numeric, probability: Numeric = None
+        self, arm: ArrayLike, loss: ArrayLike, probability: ArrayLike | None = None
     ) -> tuple[Array, Array]:
         arm, checked = super()._feedback(arm, loss, probability)
         if self.clip:
             return arm, jnp.clip(checked, 0, 1)
-        if not checks.is_traced(loss) and not 0 <= float(loss) <= 1:
+        if not checks.is_traced(loss) and not 0 <= float(np.asarray(loss)) <= 1:
             raise ValueError(f"{type(self).__name__} needs a loss in [0, 1], got {loss}; {_REMEDY}")
         return arm, jnp.where((checked >= 0) & (checked <= 1), checked, jnp.nan)

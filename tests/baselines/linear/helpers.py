@@ -8,8 +8,8 @@ NAMES = [*WITH_MOMENTS, "MEDPEVariant", "OFUL", "Exp2"]
 
 
 def build(name, features, epsilon=1.5, sigma=1.0, horizon=1000, **options):
-    own = {"MEDPEVariant": (epsilon, sigma), "OFUL": (), "Exp2": (horizon,)}
-    arguments = own.get(name, (epsilon, sigma, horizon))
+    special = {"MEDPEVariant": (epsilon, sigma), "OFUL": (), "Exp2": (horizon,)}
+    arguments = special.get(name, (epsilon, sigma, horizon))
     return getattr(baselines, name)(features, *arguments, **options)
 
 

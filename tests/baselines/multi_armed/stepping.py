@@ -16,12 +16,12 @@ def keys(rounds, seed=0):
 def _scan(policy, losses, keys, logged):
     def one_round(state, inputs):
         row, key, logged = inputs
-        own = policy.select(state, key)
-        arm = jnp.where(logged < 0, own, logged.astype(own.dtype))
+        chosen = policy.select(state, key)
+        arm = jnp.where(logged < 0, chosen, logged.astype(chosen.dtype))
         p = getattr(state, "probabilities", None)
         state, info = policy.update(state, arm, row[arm])
         return state, {
-            "own": own,
+            "chosen": chosen,
             "arm": arm,
             "p": p,
             "info": info,

@@ -53,17 +53,17 @@ def assert_same_choices(scenarios, repeat=1):
     for losses, policy, rule, *logged in scenarios:
         played = play(policy, losses, *logged)
         assert played["sound"].all()
-        arms, own = played["arm"], losses[np.arange(T), played["arm"]]
+        arms, seen = played["arm"], losses[np.arange(T), played["arm"]]
         choices, expected = [], np.full((T, K, 2), np.nan)
         for past in range(0, T, repeat):
-            samples = [own[:past][arms[:past] == arm] for arm in range(K)]
+            samples = [seen[:past][arms[:past] == arm] for arm in range(K)]
             found = [rule(seen, past + 1, x) if len(x) else None for x in samples]
             expected[past] = [each or (np.nan, np.nan) for each in found]
             expected[past, :, 1] *= policy.radius_scale
             forced = [(len(samples[arm]), arm) for arm in range(K) if found[arm] is None]
             mean, radius = expected[past].T
             choices += repeat * [min(forced)[1] if forced else np.argmin(mean - radius)]
-        np.testing.assert_array_equal(played["own"], choices)
+        np.testing.assert_array_equal(played["chosen"], choices)
         mean, radius, forced = played["info"]
         actual = np.where(forced[..., None], np.nan, np.stack([mean, radius], -1))
         np.testing.assert_allclose(
