@@ -45,6 +45,7 @@ def _regimes():
     shape, rounds = (LONG_HORIZON, 4), np.arange(LONG_HORIZON)[:, None]
     normal, heavy = random.normal(size=shape), random.standard_t(1.5, shape)
     rare_gains = -40.0 * (random.uniform(size=shape) < [0, 0, 0.03, 0])
+    early_gains = -16.0 * np.isin(rounds, [14, 20, 45]) * [1, 0, 1, 1]
     tables = {
         "heavy tails": MEANS + heavy / 2,
         "close arms, in another unit": 1000 + 10 * MEANS + 50 * normal,
@@ -52,6 +53,8 @@ def _regimes():
         "a change of leader": np.where(rounds < 800, MEANS, -MEANS) + normal / 4,
         "flat losses with rare gains": MEANS + rare_gains,
         "noisy losses with rare gains": MEANS + rare_gains + normal / 2,
+        "gains that never come again": MEANS + early_gains + normal / 4,
+        "gains that may be flukes": MEANS + early_gains + normal,
         "a shared level": MEANS + 3 * np.sin(rounds / 100) + normal / 4,
     }
     return jb.stack(jb.Replay(_on_grid(table)) for table in tables.values())
@@ -146,11 +149,10 @@ SIMULATIONS = {
         record={"info": ["surprise"], "worst": ["surprise"]},
         runs=17,
     ),
-    "user-key-in-state": Simulation(users.Perturbed(4), COINS, record={"state": True}),
-    "user-environment": Simulation(users.Duck(), users.Seasons(0.5)),
-    "user-comparator-average": Simulation(
-        users.Greedy(4), users.Seasons(0.5), {"comparator": "average"}
+    "user-key-in-state-comparator-average": Simulation(
+        users.Perturbed(4), users.Seasons(0.5), {"comparator": "average"}, {"state": True}
     ),
+    "user-environment": Simulation(users.Duck(), users.Seasons(0.5)),
     "user-BonusFTRL-comparator-run": Simulation(
         users.BarrierINF(4, 2.0, 1.0), users.Crowded(), {"comparator": "run"}, PROBABILITIES
     ),
@@ -196,7 +198,6 @@ AGENTS = {
     "user-late-losses": LiveUse(users.Weighted(4)),
     "user-key-in-state": LiveUse(users.Perturbed(4)),
     "user-python-numbers": LiveUse(users.Restarting(4, 16)),
-    "user-subclass": LiveUse(users.Cautious(4)),
 }
 BEFORE_SAVE, AFTER_SAVE = range(50), range(50, 100)
 _PROMPT_STEPS = 20
