@@ -1,7 +1,10 @@
-"""Imports point one way."""
+"""Imports point one way, and form no circle."""
 
 import ast
+import graphlib
 from pathlib import Path
+
+import pytest
 
 import jaxbandit
 
@@ -13,6 +16,7 @@ LAYERS = [
     ["simulation"],
     ["results"],
     ["engine"],
+    ["game"],
     ["baselines"],
     ["policies", "environments", "data"],
     ["numerics"],
@@ -22,29 +26,91 @@ DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 PACKAGE = Path(jaxbandit.__file__).parent
 
 
-def imported_folders(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            assert not getattr(node, "level", 0), f"{path} has a relative import"
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            for parts in ((prefix + alias.name).split(".") for alias in node.names):
-                if parts[0] == "jaxbandit":
-                    yield parts[1]
+def read_imports(package):
+    """Each module's imports from the package, also those in functions or under TYPE_CHECKING."""
+    paths = {
+        ".".join(path.relative_to(package.parent).with_suffix("").parts): path
+        for path in package.rglob("*.py")
+    }
+
+    def modules(node):
+        assert not getattr(node, "level", 0), f"relative import of {node.module}"
+        prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+        for name in (prefix + alias.name for alias in node.names):
+            # The name is a module or a folder, or else something that one of those defines.
+            places = name, name.rpartition(".")[0]
+            found = [place + end for place in places for end in ("", ".__init__")]
+            yield from [each for each in found if each in paths][:1]
+
+    return {
+        name: {
+            module
+            for node in ast.walk(ast.parse(path.read_text("utf-8")))
+            if isinstance(node, ast.Import | ast.ImportFrom)
+            for module in modules(node)
+        }
+        for name, path in paths.items()
+    }
+
+
+def circle_in(imports):
+    try:
+        graphlib.TopologicalSorter(imports).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return []
+
+
+def folder(module):
+    return module.split(".")[1]
+
+
+IMPORTS = read_imports(PACKAGE)
+BETWEEN_FOLDERS = {
+    (importer, module)
+    for importer, modules in IMPORTS.items()
+    for module in modules
+    if folder(importer) != folder(module)
+}
 
 
 def test_imports_point_down_the_list():
-    upward = {
-        (str(path.relative_to(PACKAGE)), folder)
-        for path in PACKAGE.rglob("*.py")
-        for own in [path.relative_to(PACKAGE).parts[0].removesuffix(".py")]
-        for folder in imported_folders(path)
-        if folder != own and DEPTH[folder] <= DEPTH[own]
+    assert not {
+        (importer, module)
+        for importer, module in BETWEEN_FOLDERS
+        if DEPTH[folder(module)] <= DEPTH[folder(importer)]
     }
-    assert not upward
+
+
+def test_no_files_import_each_other_in_a_circle():
+    assert not circle_in(IMPORTS)
+
+
+def test_a_circle_is_found_wherever_its_imports_stand(tmp_path):
+    sources = {
+        "__init__": "from toy.a import f",
+        "a": "def f():\n    import toy.b",
+        "b": "if TYPE_CHECKING:\n    from toy import c",
+        "c": "import os\nfrom toy import f",
+    }
+    (package := tmp_path / "toy").mkdir()
+    for name, source in sources.items():
+        (package / f"{name}.py").write_text(source)
+    assert set(circle_in(read_imports(package))) == {f"toy.{name}" for name in sources}
+
+
+@pytest.mark.skipif(not (PACKAGE / "game").exists(), reason="the engine still holds the game")
+def test_the_engine_knows_nothing_of_bandits():
+    assert not {
+        (importer, module)
+        for importer, module in BETWEEN_FOLDERS
+        if folder(importer) == "engine" and folder(module) not in ("numerics", "core")
+    }
 
 
 def test_only_the_engine_and_the_compensated_sum_place_barriers():
     users = {
         path for path in PACKAGE.rglob("*.py") if "optimization_barrier" in path.read_text("utf-8")
     }
-    assert {path.name for path in users if path.parent.name != "engine"} == {"compensated.py"}
+    outside = {path.name for path in users if not path.is_relative_to(PACKAGE / "engine")}
+    assert outside <= {"compensated.py"}

@@ -4,7 +4,9 @@ Each is an order of growth with no constant, and without lower-order terms: comp
 a curve, never its height. `overlay` draws one and labels it so.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from numpy.typing import ArrayLike
 
 from jaxbandit.core import checks, display
 from jaxbandit.results.rates import (
@@ -28,10 +30,12 @@ __all__ = [
 ]
 
 
-def overlay(ax: "Axes", rounds: Any, rate: Any, *, ending_at: float, label: str) -> None:
+def overlay(
+    ax: "Axes", rounds: ArrayLike, rate: ArrayLike, *, ending_at: float, label: str
+) -> None:
     """Draw a rate as a dotted line, scaled to end at the height `ending_at`."""
-    rate = checks.array("rate", rate, "points")
-    scaled = rate / checks.positive("the last value of rate", rate[-1]) * ending_at
+    heights = checks.array("rate", rate, "points")
+    scaled = heights / checks.positive("the last value of rate", heights[-1]) * ending_at
     ax.plot(
         rounds,
         scaled,

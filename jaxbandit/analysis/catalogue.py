@@ -5,26 +5,32 @@ import inspect
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from jaxbandit import baselines
-from jaxbandit.policies.auto_inf import AutoINF
-from jaxbandit.policies.base import About, Policy
-from jaxbandit.policies.bonus_exp2 import BonusExp2
-from jaxbandit.policies.bonus_inf import BonusINF
-from jaxbandit.policies.linear_ht_spm import LinearHTSPM
+from numpy.typing import ArrayLike
 
-_OURS = BonusINF, BonusExp2, LinearHTSPM
+from jaxbandit import baselines
+from jaxbandit.core.registry import built_in_classes
+from jaxbandit.policies.base import About, Policy
+
 _PRACTICAL = ".practical"
-_FACTS = "num_arms", "features", "epsilon", "sigma", "horizon"
+_SIZES, _MOMENTS = ("num_arms", "features", "horizon"), ("epsilon", "sigma")
 
 
 def policy_classes() -> dict[str, type[Policy]]:
-    others = (getattr(baselines, name) for name in baselines.__all__)
-    classes: list[Any] = [AutoINF, *_OURS, *others]
-    return {cls.__name__: cls for cls in classes}
+    """Those with a row in the table: the multi-armed of policies/, its linear, then baselines."""
+    listed = {name: cls for name, cls in built_in_classes(Policy).items() if "_about" in vars(cls)}
+
+    def rank(name: str) -> tuple[int, str]:
+        if name in baselines.__all__:
+            return 2 + baselines.__all__.index(name), name
+        return int("features" in inspect.signature(listed[name]).parameters), name
+
+    return {name: listed[name] for name in sorted(listed, key=rank)}
 
 
 def policy_names() -> list[str]:
-    return [*policy_classes(), *(cls.__name__ + _PRACTICAL for cls in _OURS)]
+    classes = policy_classes()
+    practical = (name + _PRACTICAL for name, cls in classes.items() if hasattr(cls, "practical"))
+    return [*classes, *practical]
 
 
 def policy_class(name: str) -> type[Policy]:
@@ -44,18 +50,21 @@ def parameters_of(name: str) -> list[str]:
 
 def facts_for(name: str) -> list[str]:
     """The facts about the problem that the algorithm is told without being asked."""
-    # AutoINF is the policy that is told nothing, even where a bound is at hand.
-    facts = ("num_arms",) if policy_class(name) is AutoINF else _FACTS
-    return [each for each in parameters_of(name) if each in facts]
+    # One that can do without a moment bound is meant to, even where a bound is at hand.
+    return [
+        fact
+        for fact, parameter in inspect.signature(policy_class(name)).parameters.items()
+        if fact in _SIZES or (fact in _MOMENTS and parameter.default is parameter.empty)
+    ]
 
 
 def build_policy(
     name: str,
     *,
     num_arms: int,
-    features: Any = None,
-    epsilon: Any,
-    sigma: Any,
+    features: ArrayLike | None = None,
+    epsilon: float | None,
+    sigma: float | None,
     horizon: int,
     **options: Any,
 ) -> Any:

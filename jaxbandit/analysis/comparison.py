@@ -4,17 +4,18 @@ import dataclasses
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxbandit.analysis import findings, markup, report
-from jaxbandit.analysis.arms import Arms, from_log, from_rounds
+from jaxbandit.analysis.arms import from_log, from_rounds
 from jaxbandit.analysis.catalogue import build_policy
-from jaxbandit.analysis.tails import Tails, estimate_tails
+from jaxbandit.analysis.outcome import Outcome, Standing
+from jaxbandit.analysis.tails import estimate_tails
 from jaxbandit.core import checks
 from jaxbandit.data.features import read_features
-from jaxbandit.data.table import Table, as_table
+from jaxbandit.data.table import as_table
 from jaxbandit.environments.empirical import Empirical
 from jaxbandit.environments.tables import Bootstrap, Replay
 from jaxbandit.results.intervals import Estimate, estimate_mean
@@ -26,18 +27,8 @@ _LONGEST_DEFAULT, _SHORTEST_DEFAULT = 300_000, 1000
 _SHOWN_ARMS = 20
 
 
-class Standing(NamedTuple):
-    """One algorithm's final regret. It is NaN if any of its runs failed."""
-
-    algorithm: str
-    regret: Estimate
-    behind: Estimate  # the winner, paired run by run
-    failed_runs: int
-    knobs: dict[str, float]
-
-
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Outcome):
     """What `compare` returns. It prints as the command does, and shows as tables in a notebook.
 
     Attributes:
@@ -49,28 +40,6 @@ class Comparison:
         ranking: best first, each with its `algorithm`, `regret`, `behind`, `failed_runs`, `knobs`.
         notes: limits of this comparison.
     """
-
-    table: Table
-    tails: Tails
-    replay: bool
-    epsilon: float
-    sigma: float
-    arms: Arms
-    result: Result
-    ranking: list[Standing]
-    notes: list[str]
-
-    @property
-    def means(self) -> np.ndarray:
-        return self.arms.loss.mean
-
-    @property
-    def horizon(self) -> int:
-        return int(self.result.rounds[-1])
-
-    @property
-    def uniform_regret(self) -> float:
-        return self.horizon * float((self.means - self.means.min()).mean())
 
     def write_report(self, folder: str | os.PathLike) -> None:
         """Write the command's files, report.html among them, to a folder that has none of them."""

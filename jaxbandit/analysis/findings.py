@@ -1,17 +1,12 @@
 """A comparison in sentences and rows of text, which the terminal and the report share."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from jaxbandit.analysis.outcome import Outcome, Standing
 from jaxbandit.core import display
+from jaxbandit.data.table import Table
 from jaxbandit.results.intervals import Estimate
-
-if TYPE_CHECKING:
-    from jaxbandit.analysis.comparison import Comparison, Standing
-    from jaxbandit.data.table import Table
+from jaxbandit.results.regret import against
 
 ARM_HEADINGS = "arm", "mean loss", "95% interval", "behind the best"
 RANKING_HEADINGS = "algorithm", "regret", "95% interval", "behind the winner", "of uniform"
@@ -22,19 +17,20 @@ def size(table: Table) -> str:
     return f"{rows:,} rows, {len(table.names):,} arms"
 
 
-def setting(comparison: Comparison) -> str:
+def setting(comparison: Outcome) -> str:
     config = comparison.result.config
     rows = "replayed in order" if comparison.replay else "drawn at random"
     if comparison.table.samples:
         rows += " from each arm's own" + ", by inverse propensity" * bool(comparison.table.weights)
     return (
-        f"Regret after {comparison.horizon:,} rounds, with rows {rows} ({config['runs']:,} "
+        f"Regret after {comparison.horizon:,} rounds, with rows {rows}, "
+        f"{against(comparison.result._comparators())} ({config['runs']:,} "
         f"run{'s' * (config['runs'] > 1)}, seed {config['seed']}, epsilon={comparison.epsilon:g}, "
         f"sigma={comparison.sigma:.6g})"
     )
 
 
-def ranking_rows(comparison: Comparison) -> list[tuple[str, ...]]:
+def ranking_rows(comparison: Outcome) -> list[tuple[str, ...]]:
     rows: list[tuple[str, ...]] = []
     uniform = comparison.uniform_regret
     for place, standing in enumerate(comparison.ranking):
@@ -55,7 +51,7 @@ def ranking_rows(comparison: Comparison) -> list[tuple[str, ...]]:
     return rows
 
 
-def arm_rows(comparison: Comparison, most: int) -> list[tuple[str, ...]]:
+def arm_rows(comparison: Outcome, most: int) -> list[tuple[str, ...]]:
     """Best first."""
     rows: list[tuple[str, ...]] = []
     for arm in np.argsort(comparison.means, kind="stable")[:most]:
@@ -76,7 +72,7 @@ def knobs(standing: Standing) -> str:
     return ", ".join(f"{name}={value:.4g}" for name, value in standing.knobs.items()) or "none"
 
 
-def best_arm(comparison: Comparison) -> str:
+def best_arm(comparison: Outcome) -> str:
     names, means, leaders = comparison.table.names, comparison.means, comparison.arms.leaders
     (best, mean, interval, _), (second, next_mean, *_) = arm_rows(comparison, 2)
     interval = "too few values for an interval" if interval == "-" else f"95% interval {interval}"
@@ -89,7 +85,7 @@ def best_arm(comparison: Comparison) -> str:
     return f"{verdict}. The table cannot tell it apart from {close}{more}."
 
 
-def best_algorithm(comparison: Comparison) -> str:
+def best_algorithm(comparison: Outcome) -> str:
     winner, *others = comparison.ranking
     if winner.failed_runs:
         return "Best algorithm: none, since each had a run that failed"
@@ -98,11 +94,11 @@ def best_algorithm(comparison: Comparison) -> str:
     return f"Best algorithm: {winner.algorithm}{doubt}"
 
 
-def verdict(comparison: Comparison) -> list[str]:
+def verdict(comparison: Outcome) -> list[str]:
     return [best_algorithm(comparison), best_arm(comparison), *comparison.tails._piles()]
 
 
-def remarks(comparison: Comparison) -> list[str]:
+def remarks(comparison: Outcome) -> list[str]:
     unit = comparison.result.config["loss_unit"]
     return [
         f"The algorithms saw the losses divided by sigma^(1/epsilon) = {unit:.4g}; regret is in "
@@ -112,7 +108,7 @@ def remarks(comparison: Comparison) -> list[str]:
     ]
 
 
-def summary(comparison: Comparison) -> str:
+def summary(comparison: Outcome) -> str:
     settings = [f"  {own.algorithm}: {knobs(own)}" for own in comparison.ranking if own.knobs]
     return "\n".join(
         [

@@ -1,24 +1,20 @@
 """A comparison as files: the results, two CSV tables, two plots and a self-contained page."""
 
-from __future__ import annotations
-
 import base64
 import csv
 import io
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxbandit._version import __version__
 from jaxbandit.analysis import findings
 from jaxbandit.analysis.markup import table, tag
+from jaxbandit.analysis.outcome import Outcome
 from jaxbandit.core import display, files
-
-if TYPE_CHECKING:
-    from jaxbandit.analysis.comparison import Comparison
 
 FILES = ["report.html", "results.npz", "ranking.csv", "arms.csv", "regret.png", "tails.png"]
 
@@ -36,7 +32,7 @@ footer { color: #57606a; font-size: .85rem; margin-top: 2rem }
 """
 
 
-def write_report(comparison: Comparison, folder: Path, title: str) -> None:
+def write_report(comparison: Outcome, folder: Path, title: str) -> None:
     comparison.result.save(folder / "results.npz")
     _write_csv(folder / "ranking.csv", _ranking_records(comparison))
     _write_csv(folder / "arms.csv", _arm_records(comparison))
@@ -50,7 +46,7 @@ def _write(path: Path, content: bytes) -> None:
         file.write(content)
 
 
-def _ranking_records(comparison: Comparison) -> Iterable[Sequence[Any]]:
+def _ranking_records(comparison: Outcome) -> Iterable[Sequence[Any]]:
     figures = "regret", "regret_low", "regret_high", "behind", "behind_low", "behind_high"
     yield "rank", "algorithm", *figures, "failed_runs", "knobs"
     for rank, own in enumerate(comparison.ranking, 1):
@@ -58,7 +54,7 @@ def _ranking_records(comparison: Comparison) -> Iterable[Sequence[Any]]:
         yield rank, own.algorithm, *numbers, own.failed_runs, findings.knobs(own)
 
 
-def _arm_records(comparison: Comparison) -> Iterable[Sequence[Any]]:
+def _arm_records(comparison: Outcome) -> Iterable[Sequence[Any]]:
     tails = comparison.tails
     indices = "tail_index", "tail_index_low", "tail_index_high"
     yield "arm", "mean_loss", *indices, "mean_loss_low", "mean_loss_high"
@@ -76,7 +72,7 @@ def _write_csv(path: Path, records: Iterable[Sequence[Any]]) -> None:
     _write(path, content.encode("utf-8" if content.isascii() else "utf-8-sig"))
 
 
-def _plot_regret(comparison: Comparison, ax: Any) -> None:
+def _plot_regret(comparison: Outcome, ax: Any) -> None:
     sound = [own for own in comparison.ranking if not own.failed_runs]
     ends = [float(own.regret.mean) for own in sound]
     # On linear axes uniform play would flatten the rest. Against a replay, regret may be negative.
@@ -109,7 +105,7 @@ def _draw(path: Path, plot: Callable[[Any], Any]) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
 
-def _page(comparison: Comparison, title: str, regret_plot: str, tails_plot: str) -> str:
+def _page(comparison: Outcome, title: str, regret_plot: str, tails_plot: str) -> str:
     losses, tails = comparison.table, comparison.tails
     order = np.argsort(comparison.means, kind="stable")
     rows = findings.arm_rows(comparison, _MOST_ARMS)

@@ -2,13 +2,16 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+import inspect
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxbandit.analysis.search import minimise
 from jaxbandit.core import checks, display
+from jaxbandit.results.regret import against
 from jaxbandit.results.result import Result
 from jaxbandit.simulation.experiment import run_experiment
 from jaxbandit.simulation.instances import Instance, check_instances
@@ -48,7 +51,8 @@ class Tuning:
         rows = [("environment", "before", "after", "change from", "to (95%)")]
         for index, figures in enumerate(zip(before, after, low, high, strict=True)):
             rows.append((str(index), *map(display.amount, figures)))  # type: ignore[arg-type]
-        return f"{_listed(self.knobs)}\nMean regret on fresh seeds:\n{display.aligned(rows)}"
+        title = f"Mean regret on fresh seeds, {against(self.after._comparators())}:"
+        return f"{_listed(self.knobs)}\n{title}\n{display.aligned(rows)}"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -86,7 +90,8 @@ def tune(
         envs: an environment, or a list or stack of them. They may differ in kind and size.
         knobs: name -> (low, high). A positive range is searched on a log scale. By default the
             policy's own multipliers, each from 1e-3 to 1e3. The search starts from the policy's
-            values, or for a function from the value nearest 1.
+            values, or for a function from the value nearest 1. A field or parameter that is
+            annotated `int` gets whole numbers. Each value of a static field compiles anew.
         runs: for each member of the population. The report uses `population` times as many.
         steps: of the optimiser.
         population: an even number of settings to try in each step.
@@ -100,7 +105,23 @@ def tune(
         knobs = dict.fromkeys(getattr(build(envs[0]), "_knobs", ()), _DEFAULT_RANGE)
     space = _Space.of("knobs", knobs)
     first = {name: getattr(policy, name, None) for name in space.names}
+    for name, value in first.items():
+        if np.ndim(value) or (value is not None and np.asarray(value).dtype.kind not in "iuf"):
+            raise ValueError(
+                f"cannot tune {name}, which is {value!r:.80} and not one number; pass a function "
+                "(env, **knobs) -> policy that sets it from numbers, or try its values with sweep"
+            )
     start = space.point({name: 1.0 if value is None else value for name, value in first.items()})
+    if callable(policy):
+        space = space.with_integers(_integer_parameters(policy))
+        # The function may hand a knob straight to an integer field, under any name.
+        values = space.values(start)
+        held = _integer_fields(build(envs[0], **values)).values()
+        space = space.with_integers(
+            name for name, value in values.items() if any(value is each for each in held)
+        )
+    else:
+        space = space.with_integers(_integer_fields(policy))
 
     def instances(points: Sequence[np.ndarray]) -> list[Instance]:
         return [
@@ -157,11 +178,12 @@ def worst_case(
 
     Args:
         env: a function (**numbers) -> environment.
-        numbers: name -> (low, high). A positive range is searched on a log scale.
+        numbers: name -> (low, high). A positive range is searched on a log scale. A parameter
+            of `env` that is annotated `int` gets whole numbers.
 
     The other arguments are those of `tune`.
     """
-    space = _Space.of("numbers", numbers)
+    space = _Space.of("numbers", numbers).with_integers(_integer_parameters(env))
 
     def is_allowed(point: np.ndarray) -> bool:
         candidate = env(**space.values(point))
@@ -216,6 +238,7 @@ class _Space:
     names: tuple[str, ...]
     low: np.ndarray
     high: np.ndarray
+    integers: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, argument: str, ranges: Ranges) -> "_Space":
@@ -224,7 +247,18 @@ class _Space:
         for name, ends in ranges.items():
             if np.shape(ends) != (2,) or not np.isfinite(ends).all() or ends[0] >= ends[1]:
                 raise ValueError(f"the range of {name} must be (low, high), got {ends!r}")
-        return cls(tuple(ranges), *np.array(list(ranges.values()), float).T)
+        low, high = np.array(list(ranges.values()), float).T
+        return cls(tuple(ranges), low, high)
+
+    def with_integers(self, names: Iterable[str]) -> "_Space":
+        """The same space, in which these names take the nearest whole number in their range."""
+        integers = self.integers.union(names)
+        for name, low, high in zip(self.names, self.low, self.high, strict=True):
+            if name in integers and np.ceil(low) > high:
+                raise ValueError(
+                    f"{name} is an integer, but its range ({low:g}, {high:g}) holds none; widen it"
+                )
+        return dataclasses.replace(self, integers=integers)
 
     @property
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
@@ -238,7 +272,12 @@ class _Space:
     def values(self, point: np.ndarray) -> dict[str, float]:
         is_log = self.low > 0
         values = np.where(is_log, np.exp(point * is_log), point * (self.high - self.low) / 8)
-        return dict(zip(self.names, np.clip(values, self.low, self.high).tolist(), strict=True))
+        whole = np.clip(values.round(), np.ceil(self.low), np.floor(self.high))
+        values = np.clip(values, self.low, self.high)
+        return {
+            name: int(whole[place]) if name in self.integers else float(values[place])
+            for place, name in enumerate(self.names)
+        }
 
     def first_where(self, holds: Callable[[np.ndarray], bool], seed: int) -> np.ndarray:
         low, high = self.limits
@@ -299,6 +338,29 @@ def _with_knobs(policy: Any, env: Any, **knobs: float) -> Any:
     return dataclasses.replace(policy, **knobs)
 
 
+def _integer_fields(policy: Any) -> dict[str, Any]:
+    """Those annotated `int`, and static ones that hold an integer and are not annotated `float`."""
+    fields = dataclasses.fields(policy) if dataclasses.is_dataclass(policy) else ()
+    integers = {}
+    for field in fields:
+        value = getattr(policy, field.name, None)
+        is_size = field.metadata.get("static") and isinstance(value, int | np.integer)
+        if _means_integer(field.type, otherwise=bool(is_size)):
+            integers[field.name] = value
+    return integers
+
+
+def _integer_parameters(function: Callable) -> list[str]:
+    parameters = inspect.signature(function).parameters.values()
+    return [each.name for each in parameters if _means_integer(each.annotation, otherwise=False)]
+
+
+def _means_integer(annotation: Any, *, otherwise: bool) -> bool:
+    """Read as text, which covers `int | None` and `from __future__ import annotations` alike."""
+    words = re.findall(r"\w+", str(annotation))
+    return "float" not in words and ("int" in words or otherwise)
+
+
 def _floor(regret: np.ndarray) -> np.ndarray:
     """For each environment, from the first point whose runs did not fail."""
     is_finite = np.isfinite(regret)
@@ -314,4 +376,7 @@ def _log_regret(regret: np.ndarray, floor: np.ndarray) -> np.ndarray:
 
 
 def _listed(values: dict[str, float]) -> str:
-    return ", ".join(f"{name}={value:.3g}" for name, value in values.items())
+    return ", ".join(
+        f"{name}={value}" if isinstance(value, int) else f"{name}={value:.3g}"
+        for name, value in values.items()
+    )

@@ -12,6 +12,7 @@ from jaxbandit.cli.options import claim, simulation_options, unused_folder
 from jaxbandit.core import display, files
 from jaxbandit.data.flights import flight_carriers
 from jaxbandit.environments.tables import Bootstrap
+from jaxbandit.results.regret import against
 from jaxbandit.results.result import Result
 from jaxbandit.simulation.sweep import sweep
 
@@ -65,7 +66,8 @@ def demo(
     result.save(out / _OUTPUTS[0])
     _draw(result, uniform, [out / name for name in _OUTPUTS[1:]])
     click.echo(
-        f"Regret in minutes after {horizon:,} rounds, over {runs} runs\n{_table(result, uniform)}"
+        f"Regret in minutes after {horizon:,} rounds, {against(result._comparators())}, "
+        f"over {runs} runs\n{_table(result, uniform)}"
     )
     click.echo(f"\nSimulated in {seconds:.0f} s. Wrote {', '.join(_OUTPUTS)} in {out}")
 
@@ -93,7 +95,7 @@ def _draw(result: Result, uniform: np.ndarray, paths: list[Path]) -> None:
         for name, algorithm in zip(names, algorithms, strict=True):
             result.select(policy=name).plot(ax, label=algorithm, scale="loglog")
         ax.plot(result.rounds, uniform, "--", color="0.45", linewidth=1.1, label="Uniform play")
-        ax.set(title=title, ylabel="Regret (minutes of delay)")
+        ax.set(title=title, ylabel=f"Regret (minutes of delay)\n{against(result._comparators())}")
         ax.set_xlim(left=result.rounds[first])
         ax.legend(frameon=False, loc="upper left")
         ax.label_outer()

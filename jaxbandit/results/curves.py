@@ -1,5 +1,6 @@
 """Regret curves against the round or a swept parameter, in one panel or many."""
 
+import collections
 import dataclasses
 import math
 import weakref
@@ -10,12 +11,12 @@ import numpy as np
 
 from jaxbandit.core import checks, display
 from jaxbandit.results import labels, rates, tables
+from jaxbandit.results.contents import Contents
 from jaxbandit.results.intervals import estimate_mean
+from jaxbandit.results.regret import against
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from jaxbandit.results.result import Result
 
 _COLOURS = 10
 _DASHES = "-", "--", "-.", ":"
@@ -24,8 +25,19 @@ _MOST_PANELS = 36
 _LEGEND_ROWS = 20
 _LONGEST_LEGEND = 160
 
-# The lines drawn so far, each with the longer name that it takes if another gets its own.
-_full_names: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+
+@dataclasses.dataclass
+class _Caption:
+    """The parts of a line's entry in the legend, which may grow as other lines join it."""
+
+    name: str
+    full_name: str  # for when another line has the same name
+    comparator: str  # for when another line has a different one
+    slope: str
+    shown: str  # the entry as we last wrote it; any other is the user's
+
+
+_captions: "weakref.WeakKeyDictionary[Any, _Caption]" = weakref.WeakKeyDictionary()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,13 +58,14 @@ class Style:
 class _Curve(NamedTuple):
     name: str
     full_name: str
+    comparator: str
     x: np.ndarray
     runs: np.ndarray  # [runs, points]
     rate: np.ndarray | None
 
 
 def draw(
-    result: "Result",
+    result: Contents,
     target: Any,
     style: Style,
     *,
@@ -81,6 +94,7 @@ def draw(
     for ax, panel, group in zip(axes, curves, places, strict=True):
         for curve in panel:
             _draw_curve(ax, curve, style)
+        _label_lines([line for line in ax.lines if line in _captions])
         _dress(ax, result, style)
         if split:
             ax.set_title(display.with_formulas(titles[group[0]]), fontsize="medium")
@@ -116,14 +130,14 @@ def _panel_axes(own: Sequence[labels.Label], x: str, given: Any) -> list[str]:
 
 
 def _curves(
-    result: "Result", panel: list[int], split: list[str], style: Style, label: str | None
+    result: Contents, panel: list[int], split: list[str], style: Style, label: str | None
 ) -> list[_Curve]:
     own = [(result.labels or ({},))[place] for place in panel]
     regret = result.regret if result.labels else result.regret[None]
     rounds = np.broadcast_to(result.rounds, (len(regret), regret.shape[-1]))
     varying = [axis for axis in own[0] if axis not in (style.x, *split)]
     short, full = result._names(varying), result._names(varying, in_full=True)
-    curves = []
+    comparators, curves = result._comparators(), []
     for group in labels.groups(own, varying):
         places = [panel[member] for member in group]
         if style.x == "round":
@@ -145,7 +159,9 @@ def _curves(
         names = short[places[0]], full[places[0]]
         if label is not None:
             names = (f"{label}, {names[0]}" if varying else label,) * 2
-        curves.append(_Curve(*map(display.with_formulas, names), x, runs, rate))  # type: ignore[call-arg, arg-type]
+        name, full_name = map(display.with_formulas, names)
+        comparator = against(comparators[place] for place in places)
+        curves.append(_Curve(name, full_name, comparator, x, runs, rate))
     return curves
 
 
@@ -171,8 +187,7 @@ def _new_panels(figure: Any, count: int, legend_rows: int) -> list["Axes"]:
 
 def _draw_curve(ax: "Axes", curve: _Curve, style: Style) -> None:
     mean, low, high = estimate_mean(curve.runs, 0, 0.95)
-    earlier = [line for line in ax.lines if line in _full_names]
-    name = _unused_name(earlier, curve)
+    earlier = [line for line in ax.lines if line in _captions]
     cycle, is_swept = len(earlier) // _COLOURS, style.x != "round"
     (line,) = ax.plot(
         curve.x,
@@ -196,26 +211,38 @@ def _draw_curve(ax: "Axes", curve: _Curve, style: Style) -> None:
         else:
             ax.fill_between(curve.x, bottom, top, color=colour, alpha=opacity, lw=0)
     suffix = _draw_slope(ax, curve.x, mean, is_swept=is_swept) if style.slope else ""
-    line.set_label(name + suffix)
-    _full_names[line] = curve.name, curve.full_name, suffix
+    _captions[line] = _Caption(
+        curve.name, curve.full_name, curve.comparator, suffix, line.get_label()
+    )
     if curve.rate is not None and (usable := (curve.rate > 0) & (mean > 0)).any():
         # The paper gives no constant, so take the least that holds in the plot.
         heights = curve.rate * (mean[usable] / curve.rate[usable]).max()
+        name = _label_lines([*earlier, line])[-1]
         words = f"{name}: {style.bound} bound, order only"
         ax.plot(curve.x, np.where(heights > 0, heights, np.nan), ":", color=colour, label=words)
 
 
-def _unused_name(earlier: list[Any], curve: _Curve) -> str:
-    """Namesakes on one axes take their full names, and failing that a number."""
-    namesakes = [line for line in earlier if _full_names[line][0] == curve.name]
-    for line in namesakes:
-        name, full_name, suffix = _full_names[line]
-        if line.get_label() == name + suffix:
-            line.set_label(full_name + suffix)
-    twins = sum(_full_names[line][1] == curve.full_name for line in namesakes)
-    if twins:
-        return f"{curve.full_name} ({twins + 1})"
-    return curve.full_name if namesakes else curve.name
+def _label_lines(lines: list[Any]) -> list[str]:
+    """Write the legend's entries so that they tell the lines apart, and return the lines' names.
+
+    Namesakes take their full names, and failing that a number.
+    """
+    captions = [_captions[line] for line in lines]
+    is_mixed = len({caption.comparator for caption in captions}) > 1
+    namesakes = collections.Counter((caption.name, caption.comparator) for caption in captions)
+    seen: collections.Counter[tuple[str, str]] = collections.Counter()
+    names = []
+    for line, caption in zip(lines, captions, strict=True):
+        is_shared = namesakes[caption.name, caption.comparator] > 1
+        name = caption.full_name if is_shared else caption.name
+        seen[name, caption.comparator] += 1
+        if (count := seen[name, caption.comparator]) > 1:
+            name += f" ({count})"
+        names.append(f"{name}, {caption.comparator}" if is_mixed else name)
+        if line.get_label() == caption.shown:
+            caption.shown = names[-1] + caption.slope
+            line.set_label(caption.shown)
+    return names
 
 
 def _draw_slope(ax: "Axes", x: np.ndarray, mean: np.ndarray, *, is_swept: bool) -> str:
@@ -229,12 +256,16 @@ def _draw_slope(ax: "Axes", x: np.ndarray, mean: np.ndarray, *, is_swept: bool) 
     return f" (slope {slope:z.2f})"
 
 
-def _dress(ax: "Axes", result: "Result", style: Style) -> None:
+def _dress(ax: "Axes", result: Contents, style: Style) -> None:
     if style.x == "round":
-        ax.set(xlabel="Round", ylabel="Regret")
+        xlabel, ylabel = "Round", "Regret"
         ax.margins(x=0)
     else:
-        ax.set(xlabel=display.with_formulas(style.x), ylabel=tables.final_regret_title(result))
+        xlabel, ylabel = display.with_formulas(style.x), tables.final_regret_title(result)
+    comparators = {_captions[line].comparator for line in ax.lines if line in _captions}
+    if len(comparators) == 1:  # Otherwise the legend gives each line's.
+        ylabel += "\n" + comparators.pop()
+    ax.set(xlabel=xlabel, ylabel=ylabel)
     # Setting a scale again would drop the names from an axis of names.
     if ax.get_xscale() != (scale := "linear" if style.scale == "linear" else "log"):
         ax.set_xscale(scale)

@@ -6,6 +6,7 @@ import io
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxbandit.core import display, files
@@ -35,6 +36,13 @@ class Tidy(NamedTuple):
     def column_name(self, field: str) -> str:
         """An axis of the grid may have the name of a recorded field."""
         return f"recorded_{field}" if field in (*self.labels[0], "run", "round") else field
+
+
+def widened(values: np.ndarray) -> np.ndarray:
+    """The same numbers in one of NumPy's own dtypes, since pandas has no bfloat16 or int4."""
+    if not files.is_extra(values.dtype):
+        return values
+    return values.astype(np.int8 if jax.dtypes.issubdtype(values.dtype, np.integer) else np.float32)
 
 
 def write_csv(path: files.PathLike, tidy: Tidy) -> None:

@@ -6,19 +6,17 @@ last point of every row is at its horizon.
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 
 from jaxbandit.results import states
+from jaxbandit.results.contents import ResultT
 from jaxbandit.results.description import describe
 from jaxbandit.results.labels import Label
 
-if TYPE_CHECKING:
-    from jaxbandit.results.result import Result
 
-
-def join(results: Sequence["Result"], labels: Sequence[Label]) -> "Result":
+def join(results: Sequence[ResultT], labels: Sequence[Label]) -> ResultT:
     """One result from one for each horizon, with the instances in the order of `labels`."""
     longest = max(results, key=lambda result: result.config["horizon"])
     points = max(len(result.rounds) for result in results)
@@ -49,7 +47,7 @@ def join(results: Sequence["Result"], labels: Sequence[Label]) -> "Result":
     )
 
 
-def alone(result: "Result", horizon: int) -> "Result":
+def alone(result: ResultT, horizon: int) -> ResultT:
     """Instances that all have this horizon, as if no other had been played."""
     kept = is_distinct(result.rounds[0])
     rounds = result.rounds[0, kept]
@@ -73,7 +71,8 @@ def _stack(rows: list[np.ndarray | None]) -> np.ndarray:
     present = [row for row in rows if row is not None]
     dtype = np.result_type(*{row.dtype for row in present})
     shape = np.max([row.shape for row in present], 0)
-    stacked = np.full((len(rows), *shape), np.nan if dtype.kind == "f" else 0, dtype)
+    padding = np.nan if jax.dtypes.issubdtype(dtype, np.floating) else 0
+    stacked = np.full((len(rows), *shape), padding, dtype)
     for place, row in enumerate(rows):
         if row is not None:
             stacked[place][tuple(map(slice, row.shape))] = row

@@ -1,17 +1,22 @@
 """The formulas of `jb.bounds`, and which of them a result's instance has."""
 
-import contextlib
 import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxbandit.core import checks
+from jaxbandit.core.registry import built_in_classes
+from jaxbandit.environments.base import Environment
+from jaxbandit.policies.base import Policy
 
-_FIXED_GAPS = "Stochastic", "Bernoulli", "StochasticallyConstrained"
+_THE_PAPER = "Zhao, Ito, Li 2025"
 
 
-def multi_armed_worst_case(horizon: Any, num_arms: int, epsilon: float, sigma: float) -> np.ndarray:
+def multi_armed_worst_case(
+    horizon: ArrayLike, num_arms: int, epsilon: float, sigma: float
+) -> np.ndarray:
     r"""BonusINF's upper bound (Theorem 1), and the lower bound.
 
     .. math:: \sigma^{1/\epsilon} K^{1 - 1/\epsilon} T^{1/\epsilon}
@@ -23,7 +28,7 @@ def multi_armed_worst_case(horizon: Any, num_arms: int, epsilon: float, sigma: f
 
 
 def multi_armed_stochastic(
-    horizon: Any, means: Any, epsilon: float, sigma: float, *, corruption: float = 0.0
+    horizon: ArrayLike, means: ArrayLike, epsilon: float, sigma: float, *, corruption: float = 0.0
 ) -> np.ndarray:
     r"""BonusINF's upper bound under a corruption C (Theorem 1). At C = 0, also the lower bound.
 
@@ -35,7 +40,7 @@ def multi_armed_stochastic(
 
 
 def linear_upper(
-    horizon: Any, num_arms: int, dimension: int, epsilon: float, sigma: float
+    horizon: ArrayLike, num_arms: int, dimension: int, epsilon: float, sigma: float
 ) -> np.ndarray:
     r"""The linear algorithms' worst case.
 
@@ -46,7 +51,7 @@ def linear_upper(
 
 
 def linear_lower(
-    horizon: Any, num_arms: int, dimension: int, epsilon: float, sigma: float
+    horizon: ArrayLike, num_arms: int, dimension: int, epsilon: float, sigma: float
 ) -> np.ndarray:
     r"""The lower bound in the paper's Table 2.
 
@@ -57,8 +62,8 @@ def linear_lower(
 
 
 def linear_stochastic(
-    horizon: Any,
-    means: Any,
+    horizon: ArrayLike,
+    means: ArrayLike,
     dimension: int,
     epsilon: float,
     sigma: float,
@@ -73,47 +78,57 @@ def linear_stochastic(
         \log K \log T / (\epsilon - 1)
     """
     hardness = _hardness(means, epsilon, sigma).max()
-    slope = _dimension(dimension) ** (epsilon / 2 / (epsilon - 1)) * hardness * math.log(len(means))
+    slope = (
+        _dimension(dimension) ** (epsilon / 2 / (epsilon - 1)) * hardness * math.log(np.size(means))
+    )
     return _corrupted(horizon, slope / (epsilon - 1), epsilon, corruption)
 
 
 def of(instance: dict[str, Any], rounds: np.ndarray, regime: str) -> np.ndarray:
     """The paper's upper bound for an instance of `Result.config`, and NaN where it has none."""
-    policy, env = instance["policy"], instance["environment"]
-    kind, moments = policy["type"], (policy.get("epsilon"), policy.get("sigma"))
-    features = policy.get("features")
-    arms, dimension = (
-        features["shape"] if isinstance(features, dict) else np.shape(features or [[]])
-    )
-    if regime == "worst-case" and kind == "BonusINF":
-        return multi_armed_worst_case(rounds, policy["num_arms"], *moments)
-    if regime == "worst-case" and kind in ("BonusExp2", "LinearHTSPM"):
-        return linear_upper(rounds, arms, dimension, *moments)
-    budget = 0.0
-    if env["type"] == "Corrupted":
-        env, budget = env["env"], env["budget"]
-    if regime == "stochastic" and env["type"] in _FIXED_GAPS:
-        with contextlib.suppress(ValueError):  # Two arms tie for best.
-            if kind == "BonusINF":
-                return multi_armed_stochastic(rounds, env["means"], *moments, corruption=budget)
-            if kind == "LinearHTSPM":
-                means = env["means"]
-                return linear_stochastic(rounds, means, dimension, *moments, corruption=budget)
-    return np.full(len(rounds), np.nan)
+    policy, env, corruption = instance["policy"], instance["environment"], 0.0
+    about = getattr(built_in_classes(Policy).get(policy["type"]), "_about", None)
+    no_bound = np.full(len(rounds), np.nan)
+    if about is None or not about.source.startswith(_THE_PAPER) or "sigma" not in policy:
+        return no_bound
+    epsilon, sigma, features = policy["epsilon"], policy["sigma"], policy.get("features")
+    if features is not None:  # A large array is described by its shape.
+        arms, dimension = features["shape"] if isinstance(features, dict) else np.shape(features)
+    if regime == "worst-case":
+        if features is None:
+            return multi_armed_worst_case(rounds, policy["num_arms"], epsilon, sigma)
+        return linear_upper(rounds, arms, dimension, epsilon, sigma)
+    if env["type"] in built_in_classes(Environment) and "budget" in env:
+        env, corruption = env["env"], env["budget"]
+    if about.regime != "both" or not _has_fixed_gaps(env):
+        return no_bound
+    means = env["means"]
+    try:
+        if features is None:
+            return multi_armed_stochastic(rounds, means, epsilon, sigma, corruption=corruption)
+        return linear_stochastic(rounds, means, dimension, epsilon, sigma, corruption=corruption)
+    except ValueError:  # Two arms tie for best.
+        return no_bound
 
 
-def _worst_case(horizon: Any, size: float, epsilon: float, sigma: float) -> np.ndarray:
+def _has_fixed_gaps(env: dict[str, Any]) -> bool:
+    """Whether it is one of ours with a single row of means, and no state with which to react."""
+    cls: Any = built_in_classes(Environment).get(env["type"])
+    return cls is not None and np.ndim(env.get("means", 0)) == 1 and cls.init is Environment.init
+
+
+def _worst_case(horizon: ArrayLike, size: float, epsilon: float, sigma: float) -> np.ndarray:
     root = 1 / checks.epsilon(epsilon)
     return size ** (1 - root) * (checks.positive("sigma", sigma) * _rounds(horizon)) ** root
 
 
-def _corrupted(horizon: Any, slope: float, epsilon: float, corruption: float) -> np.ndarray:
+def _corrupted(horizon: ArrayLike, slope: float, epsilon: float, corruption: float) -> np.ndarray:
     clean = slope * np.log(_rounds(horizon))
     corruption = checks.number("corruption", corruption, at_least=0)
     return clean + corruption ** (1 / epsilon) * clean ** (1 - 1 / epsilon)
 
 
-def _hardness(means: Any, epsilon: float, sigma: float) -> np.ndarray:
+def _hardness(means: ArrayLike, epsilon: float, sigma: float) -> np.ndarray:
     """(sigma / gap)^(1/(e - 1)) for each arm but the best."""
     best, *others = np.sort(checks.array("means", means, "arms"))
     gaps = np.array(others) - best
@@ -126,7 +141,7 @@ def _dimension(dimension: int) -> int:
     return checks.integer("dimension", dimension, at_least=1)
 
 
-def _rounds(horizon: Any) -> np.ndarray:
+def _rounds(horizon: ArrayLike) -> np.ndarray:
     rounds = np.asarray(horizon, float)
     if not (rounds >= 1).all():
         raise ValueError(f"horizon must be at least 1, got {rounds.min():g}")

@@ -1,13 +1,25 @@
-"""Choosing the best arm, once all the runs are in."""
+"""The best arm that regret is measured against: naming it, and choosing it from all the runs."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
-COMPARATORS = "average", "run", "round"
+from jaxbandit.results.contents import ResultT
+
+_IN_WORDS = {
+    "average": "the best arm on average",
+    "run": "each run's best arm",
+    "round": "each round's best arm",
+}
+COMPARATORS = tuple(_IN_WORDS)
 
 
-def settle_regret(result: Any) -> Any:
+def against(comparators: Iterable[str]) -> str:
+    """The words that follow "regret", to say what it is measured against."""
+    return "against " + " or ".join(_IN_WORDS[each] for each in dict.fromkeys(comparators))
+
+
+def settle_regret(result: ResultT) -> ResultT:
     """Blank failed runs, and take regret from the regret by arm where there is one. Works in place.
 
     The paper's regret is against the arm that is best in expectation, so the choice waits until

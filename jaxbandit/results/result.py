@@ -5,21 +5,25 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxbandit.core.files import PathLike
 from jaxbandit.results import curves, export, horizons, states, storage, tables
 from jaxbandit.results import labels as labelling
+from jaxbandit.results.contents import Contents
 from jaxbandit.results.description import first_difference
 from jaxbandit.results.intervals import Estimate, estimate_mean
 from jaxbandit.results.regret import settle_regret
 
 if TYPE_CHECKING:
+    import pandas
+    import xarray
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Contents):
     """Regret curves, as NumPy arrays. A stack or a sweep adds a leading axis of instances.
 
     Attributes:
@@ -39,26 +43,10 @@ class Result:
             loaded result has a dict of arrays by name.
     """
 
-    rounds: np.ndarray
-    regret: np.ndarray
-    failed_at: np.ndarray
-    run_numbers: np.ndarray
-    recorded: dict[str, np.ndarray]
-    labels: tuple[dict[str, Any], ...]
-    config: dict[str, Any]
-    provenance: dict[str, Any]
-    state: Any = None
-
     @property
     def comparator(self) -> str | tuple[str, ...]:
         """What regret is measured against, as in `simulate`; a tuple where instances differ."""
-        by_arm = self.recorded.get("regret_by_arm", np.full(self.regret.shape, np.nan))
-        # Format 1 does not say, and averaged exactly where it kept regret by arm.
-        averaged = ~np.isnan(by_arm.reshape(len(self.config["instances"]), -1)).all(1)
-        each = tuple(
-            instance.get("comparator", "average" if was_averaged else "run")
-            for instance, was_averaged in zip(self.config["instances"], averaged, strict=True)
-        )
+        each = self._comparators()
         return each if len(set(each)) > 1 else each[0]
 
     def mean(self) -> np.ndarray:
@@ -69,9 +57,9 @@ class Result:
         """The ends of Student's confidence interval for the mean. NaN for a single run."""
         return estimate_mean(self.regret, -2, level)[1:]
 
-    def quantile(self, q: float | Sequence[float]) -> np.ndarray:
+    def quantile(self, q: ArrayLike) -> np.ndarray:
         """Quantiles over runs. Regret is skewed, so they can lie far from the mean."""
-        return np.quantile(self.regret, q, axis=-2)
+        return np.quantile(self.regret, np.asarray(q, float), axis=-2)
 
     def difference(self, other: "Result", level: float = 0.95) -> Estimate:
         """This regret less `other`'s, paired run by run, as (mean, low, high).
@@ -115,13 +103,13 @@ class Result:
 
     def summary(self) -> str:
         """A table of the final regret."""
-        return tables.summarise(self, self._names()).text()
+        return tables.summarise(self).text()
 
     def __repr__(self) -> str:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        return tables.summarise(self, self._names()).html()
+        return tables.summarise(self).html()
 
     def plot(
         self,
@@ -166,20 +154,21 @@ class Result:
     def to_latex(self, *, columns: str | None = None, level: float = 0.95) -> str:
         """The final regret as a booktabs `tabular`: the mean, plus or minus its interval.
 
-        The least mean among the policies of each setting is in bold, and labels are escaped.
+        The least mean among the policies of each setting is in bold, and labels are escaped. A
+        last row names the comparator.
 
         Args:
             columns: the axis whose values go across. By default the policies, if there are up to
                 five and another axis; otherwise each instance has a row.
             level: of Student's interval.
         """
-        return tables.as_latex(self, self._names(), columns, level)
+        return tables.as_latex(self, columns, level)
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pandas.DataFrame":
         """The table of `to_csv` as a DataFrame."""
         return export.as_dataframe(self._tidy())
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xarray.Dataset":
         """An xarray Dataset with a dimension for each axis of the grid, then run and round.
 
         With the horizon as an axis, the last dimension is "point", and "round" is a coordinate.
@@ -187,7 +176,8 @@ class Result:
         return export.as_dataset(self._tidy())
 
     def _tidy(self) -> export.Tidy:
-        fields = {"regret": self.regret, **self.recorded}
+        fields = {"regret": self.regret}
+        fields |= {name: export.widened(values) for name, values in self.recorded.items()}
         if not self.labels:
             fields = {name: values[None] for name, values in fields.items()}
         return export.Tidy(self.labels or ({},), self.run_numbers, self.rounds, fields)
@@ -203,17 +193,6 @@ class Result:
             labels=tuple(self.labels[place] for place in places),
             config=self.config | {"instances": [self.config["instances"][i] for i in places]},
         )
-
-    def _names(self, axes: Sequence[str] | None = None, *, in_full: bool = False) -> list[str]:
-        """The instances by `axes`. In full, or where those say nothing, also by `select`'s."""
-        names = labelling.names(self.labels or ({},), axes)
-        selected = self.config.get("selected", {})
-        if names[0]:
-            prefix = labelling.names([selected])[0] if in_full else ""
-            return [f"{prefix}, {name}" for name in names] if prefix else names
-        kinds = {each["policy"]["type"] for each in self.config["instances"]}
-        kind = {"policy": kinds.pop() if len(kinds) == 1 else "Regret"}
-        return labelling.names([kind | selected]) * len(names)
 
 
 def load(path: PathLike) -> Result:

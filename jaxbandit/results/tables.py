@@ -3,16 +3,15 @@
 import math
 import re
 import unicodedata
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxbandit.core import display
 from jaxbandit.results import labels
+from jaxbandit.results.contents import Contents
 from jaxbandit.results.intervals import estimate_mean
-
-if TYPE_CHECKING:
-    from jaxbandit.results.result import Result
+from jaxbandit.results.regret import against
 
 _SUMMARY_ROWS = 40
 _MOST_COLUMNS = 5
@@ -47,13 +46,15 @@ class Summary(NamedTuple):
         return display.html_table(self.rows, self.title, self.notes)
 
 
-def summarise(result: "Result", names: list[str]) -> Summary:
-    final = np.atleast_2d(result.regret[..., -1])
+def summarise(result: Contents) -> Summary:
+    final, comparators = np.atleast_2d(result.regret[..., -1]), result._comparators()
     figures = *estimate_mean(final, -1, 0.95), *np.quantile(final, [0.5, 0.95], axis=-1)
     rows: list[tuple[str, ...]] = [("", "mean", "95% interval", "median", "95th percentile")]
-    for name, *values in list(zip(names, *figures, strict=True))[:_SUMMARY_ROWS]:
+    for name, *values in list(zip(result._names(), *figures, strict=True))[:_SUMMARY_ROWS]:
         mean, low, high, median, upper = map(display.amount, values)
         rows.append((name, mean, "-" if low == "nan" else f"{low} to {high}", median, upper))
+    if len(set(comparators)) > 1:
+        rows = [(*row, each) for row, each in zip(rows, ("comparator", *comparators), strict=False)]
     notes, planned = [], result.config["runs"]
     if len(final) > _SUMMARY_ROWS:
         notes.append(f"and {len(final) - _SUMMARY_ROWS:,} more instances; see select and to_csv")
@@ -62,16 +63,16 @@ def summarise(result: "Result", names: list[str]) -> Summary:
     if result.failed_at.any():
         notes.append(f"{np.count_nonzero(result.failed_at)} run(s) failed; see failed_at")
     setting = f"{_runs(result)}, seed {result.config['seed']}, {result.config['precision']}"
-    return Summary(f"{final_regret_title(result)} ({setting})", rows, notes)
+    return Summary(f"{final_regret_title(result)}, {against(comparators)} ({setting})", rows, notes)
 
 
-def final_regret_title(result: "Result") -> str:
+def final_regret_title(result: Contents) -> str:
     if result.rounds.ndim > 1:
         return "Regret at the horizon"
     return f"Regret after {result.rounds[-1]:,} rounds"
 
 
-def as_latex(result: "Result", names: list[str], columns: str | None, level: float) -> str:
+def as_latex(result: Contents, columns: str | None, level: float) -> str:
     own = result.labels or ({},)
     axes = labels.axes_of(own)
     if columns is None and len(axes) > 1 and 0 < len(axes.get("policy", ())) <= _MOST_COLUMNS:
@@ -79,6 +80,11 @@ def as_latex(result: "Result", names: list[str], columns: str | None, level: flo
     mean, _, high = estimate_mean(np.atleast_2d(result.regret[..., -1]), -1, level)
     best = _best(result, mean)
     cells = [_cell(mean[i], high[i] - mean[i], is_best=i in best) for i in range(len(own))]
+    comparators = result._comparators()
+    # Where the comparators differ, daggers lead from the cells to the notes under the table.
+    marks = {each: r"\dag{}" * rank for rank, each in enumerate(dict.fromkeys(comparators))}
+    cells = [cell + marks[each] for cell, each in zip(cells, comparators, strict=True)]
+    notes = [f"{mark} Regret {against([each])}.".lstrip() for each, mark in marks.items()]
 
     headings = ["regret"]
     if columns is not None:
@@ -89,7 +95,7 @@ def as_latex(result: "Result", names: list[str], columns: str | None, level: flo
     body = []
     for row in labels.groups(own, list(stubs)):
         stub = [text[own[row[0]][axis]] for axis, text in stubs.items()]
-        stub = stub or (["regret"] if axes else names)
+        stub = stub or (["regret"] if axes else result._names())
         body.append([*map(_as_text, stub), *(cells[place] for place in row)])
     interval = f" and the half-width of its {100 * level:g}% interval" * (
         len(result.run_numbers) > 1
@@ -103,17 +109,18 @@ def as_latex(result: "Result", names: list[str], columns: str | None, level: flo
             r"\midrule",
             *(" & ".join(row) + r" \\" for row in body),
             r"\bottomrule",
+            *(rf"\multicolumn{{{len(header)}}}{{l}}{{\footnotesize {note}}} \\" for note in notes),
             "\\end{tabular}\n",
         ]
     )
 
 
-def _runs(result: "Result") -> str:
+def _runs(result: Contents) -> str:
     count = len(result.run_numbers)
     return f"{count:,} run{'s' * (count > 1)}"
 
 
-def _best(result: "Result", mean: np.ndarray) -> set[int]:
+def _best(result: Contents, mean: np.ndarray) -> set[int]:
     """The least mean among the policies of each setting, or else of each environment."""
     axes = labels.axes_of(result.labels)
     if len(axes.get("policy", ())) > 1:

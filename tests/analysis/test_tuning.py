@@ -109,3 +109,46 @@ def test_an_overlay_says_that_it_has_no_constant():
     jb.bounds.overlay(ax, [1, 4], [1, 2], ending_at=10, label="root T")
     assert ax.lines[0].get_ydata().tolist() == [5, 10]
     assert "no constant" in ax.lines[0].get_label()
+
+
+class Steps(jb.Policy):
+    """Plays the worse arm least when `size` is 3 and `count` is 7."""
+
+    size: int = jb.static(default=2)
+    count: int = 1
+    mode: str = jb.static(default="usual")
+    num_arms = 2
+
+    def init(self):
+        return jnp.zeros(self.size)
+
+    def probabilities(self, state):
+        worse = 0.1 + 0.2 * abs(len(state) - 3) + 0.05 * jnp.abs(self.count - 7).astype(float)
+        return jnp.array([1 - worse, worse])
+
+    def update(self, state, arm, loss):
+        return state, ()
+
+
+BRIEFLY = {"horizon": 10, "runs": 1, "steps": 2, "population": 8}
+
+
+@pytest.mark.parametrize(
+    ("policy", "knobs", "best"),
+    [
+        (Steps(), {"count": (0.5, 7.9)}, {"count": 7}),
+        (Steps(), {"size": (2, 3)}, {"size": 3}),
+        (lambda env, width: Steps(width), {"width": (2, 3)}, {"width": 3}),
+    ],
+)
+def test_an_integer_field_is_tuned_over_whole_numbers(policy, knobs, best):
+    tuning = jb.tune(policy, jb.Stochastic([0.0, 1.0]), knobs=knobs, **BRIEFLY)
+    assert tuning.knobs == best
+    assert {type(value) for value in tuning.knobs.values()} == {int}
+    assert "against each run's best arm" in repr(tuning)
+
+
+@pytest.mark.parametrize("knobs", [{"mode": (1, 2)}, {"size": (2.2, 2.8)}])
+def test_a_field_that_cannot_be_tuned_is_refused_by_name(knobs):
+    with pytest.raises(ValueError, match=next(iter(knobs))):
+        jb.tune(Steps(), jb.Stochastic([0.0, 1.0]), knobs=knobs, **BRIEFLY)

@@ -1,5 +1,7 @@
 """Plots, tables and labels, on results that are written down instead of simulated."""
 
+import dataclasses
+import html
 import itertools
 import re
 import shutil
@@ -13,6 +15,7 @@ import scipy.stats
 from matplotlib.figure import Figure
 
 import jaxbandit as jb
+from jaxbandit.results import rates
 from jaxbandit.results.description import describe
 
 ROUNDS = np.array([1, 10, 100, 1000])
@@ -159,6 +162,7 @@ def test_the_latex_table_has_intervals_and_each_settings_best_in_bold():
         r"1 & \textbf{1,000} $\pm$ 248 & 2,000 $\pm$ 497 \\",
         r"2 & 2,000 $\pm$ 497 & \textbf{1,000} $\pm$ 248 \\",
         r"\bottomrule",
+        r"\multicolumn{3}{l}{\footnotesize Regret against each run's best arm.} \\",
         r"\end{tabular}",
     ]
     assert r"policy & gap=1 & gap=2 \\" in result.to_latex(columns="gap")
@@ -183,3 +187,68 @@ def test_labels_stay_text_in_latex(tmp_path):
         preamble = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
         (tmp_path / "t.tex").write_text(f"{preamble}\n{table}\\end{{document}}", "utf-8")
         subprocess.run(["pdflatex", "-halt-on-error", "t.tex"], cwd=tmp_path, check=True)
+
+
+WORDS = {
+    "average": "against the best arm on average",
+    "run": "against each run's best arm",
+    "round": "against each round's best arm",
+}
+
+
+def measured(*comparators):
+    result = made(by_gap, policy="ab"[: len(comparators)], gap=[1.0])
+    pairs = zip(result.config["instances"], comparators, strict=True)
+    instances = [instance | {"comparator": each} for instance, each in pairs]
+    return dataclasses.replace(result, config=result.config | {"instances": instances})
+
+
+@pytest.mark.parametrize("comparator", WORDS)
+def test_the_comparator_is_shown_wherever_regret_is(comparator):
+    result = measured(comparator, comparator)
+    for text in (
+        str(result).splitlines()[0],
+        html.unescape(result._repr_html_()),
+        result.to_latex().partition("\n")[2],  # Its first line is only a comment.
+        result.plot(Figure()).get_ylabel(),
+        result.plot(Figure(), x="gap").get_ylabel(),
+    ):
+        assert [each for each, words in WORDS.items() if words in text] == [comparator]
+
+
+def test_different_comparators_in_one_table_or_plot_are_told_apart():
+    mixed = measured("run", "average")
+    assert [line.split()[-1] for line in str(mixed).splitlines()[1:]] == [
+        "comparator",
+        "run",
+        "average",
+    ]
+    rows = mixed.to_latex().splitlines()
+    assert [r"\dag" in cell for cell in rows[5].split("&")] == [False, False, True]
+    assert rf"\dag{{}} Regret {WORDS['average']}" in rows[-2]
+    assert legend(mixed.plot(Figure(), x="gap")) == [f"a, {WORDS['run']}", f"b, {WORDS['average']}"]
+
+    ax = measured("run").plot(Figure(), label="a")
+    measured("round").plot(ax, label="a")
+    assert [entry.rpartition(", ")[2] for entry in legend(ax)] == [WORDS["run"], WORDS["round"]]
+    assert ax.get_ylabel() == "Regret"
+
+
+def test_only_the_papers_algorithms_have_bounds_and_only_fixed_gaps_the_stochastic_one():
+    def bound(policy, env, regime="stochastic"):
+        return rates.of({"policy": describe(policy), "environment": describe(env)}, ROUNDS, regime)
+
+    means, kinds = [0.0, 0.5, 0.5], jb.environments
+    for env in (ENV, kinds.Bernoulli(means), kinds.StochasticallyConstrained(means)):
+        # Two arms, each with (sigma / gap)^(1 / (epsilon - 1)) = 4.
+        np.testing.assert_allclose(bound(POLICY, env), 8 * np.log(ROUNDS))
+    for env in (kinds.TwoPoint(means, 1.5, 1.0), kinds.NegativeTail(means, 10.0, 0.01)):
+        np.testing.assert_allclose(env.mean_losses((), 1), means)
+        np.testing.assert_allclose(bound(POLICY, env), 8 * np.log(ROUNDS))
+    for env in (kinds.Punisher(means, 0.5), kinds.Switching([means, means[::-1]], 5)):
+        assert np.isnan(bound(POLICY, env)).all()
+    exp2 = jb.BonusExp2(np.eye(3), 1.5, 1.0, 1000)
+    assert np.isnan(bound(exp2, ENV)).all()
+    assert np.isfinite(bound(exp2, ENV, "worst-case")).all()
+    for policy in (jb.AutoINF(3), jb.baselines.HTINF(3, 1.5, 1.0)):
+        assert np.isnan(bound(policy, ENV, "worst-case")).all()

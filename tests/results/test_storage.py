@@ -1,8 +1,10 @@
+import dataclasses
 import errno
 import json
 import shutil
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -104,3 +106,14 @@ def test_parts_merge_only_if_they_are_all_there_and_alike(result):
         jb.merge([first, first, second])
     with pytest.raises(ValueError, match="seed was 4 and is now 0"):
         jb.merge([first, jb.simulate(POLICY, ENV, 50, 5, part=(1, 2))])
+
+
+def test_a_narrow_state_and_narrow_recorded_fields_are_stored_and_exported(result, tmp_path):
+    halves = np.full(result.regret.shape, 1.5, jnp.bfloat16)
+    state = {"state.level": np.full(5, -3, jnp.int4)}
+    dataclasses.replace(result, recorded={"half": halves}, state=state).save(tmp_path / "out.npz")
+    loaded = jb.load(tmp_path / "out.npz")
+    np.testing.assert_array_equal(loaded.recorded["half"], halves, strict=True)
+    np.testing.assert_array_equal(loaded.state["state.level"], state["state.level"], strict=True)
+    pytest.importorskip("pandas")
+    assert loaded.to_pandas()["half"].sum() == 1.5 * halves.size

@@ -1,0 +1,49 @@
+"""What a comparison holds. Its sentences and files are made from this."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbandit.analysis.arms import Arms
+from jaxbandit.analysis.tails import Tails
+from jaxbandit.data.table import Table
+from jaxbandit.results.intervals import Estimate
+from jaxbandit.results.result import Result
+
+
+class Standing(NamedTuple):
+    """One algorithm's final regret. It is NaN if any of its runs failed."""
+
+    algorithm: str
+    regret: Estimate
+    behind: Estimate  # the winner, paired run by run
+    failed_runs: int
+    knobs: dict[str, float]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Outcome:
+    """The fields of `Comparison`, which describes them."""
+
+    table: Table
+    tails: Tails
+    replay: bool
+    epsilon: float
+    sigma: float
+    arms: Arms
+    result: Result
+    ranking: list[Standing]
+    notes: list[str]
+
+    @property
+    def means(self) -> np.ndarray:
+        return self.arms.loss.mean
+
+    @property
+    def horizon(self) -> int:
+        return int(self.result.rounds[-1])
+
+    @property
+    def uniform_regret(self) -> float:
+        return self.horizon * float((self.means - self.means.min()).mean())
