@@ -30,6 +30,7 @@ _SETTINGS = (
     "on_failure",
     "comparator",
     "delay",
+    "engine",
 )
 _SECTIONS = "grid", "record", "policies", "environments"
 _TRUTH_IN_WORDS = "true", "false", "yes", "no", "on", "off"
@@ -66,6 +67,8 @@ class _Reader:
         self._check_keys((), top, [*_SETTINGS, *_SECTIONS])
         if "precision" in top:
             checks.choice("precision", top["precision"], "float32", "float64")
+        if "engine" in top:
+            checks.choice("engine", top["engine"], "fast", "plain")
         self._grid, record = dict(self._table(("grid",))), self._table(("record",))
         passed_on = set(_SETTINGS) - {"format_version", "precision"}
         if "horizon" in top and "horizon" in self._grid:

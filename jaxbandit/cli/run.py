@@ -25,7 +25,7 @@ from jaxbandit.simulation.sweep import build_grid, horizon_folder, sweep
 
 _OUTPUTS = ["result.npz", "regret.csv", "regret.png"]
 _CHECKPOINT_FILE = r"(manifest|block-\d+-\d+)\.npz"
-_DRAFT = rf"\.{_CHECKPOINT_FILE}\.[0-9a-f]{{8}}{re.escape(files.UNFINISHED_SUFFIX)}"
+_DRAFT = rf"\.{_CHECKPOINT_FILE}\.{files.DRAFT_TAG}{re.escape(files.UNFINISHED_SUFFIX)}"
 
 
 @click.command()
@@ -118,7 +118,13 @@ def _take_share_of_cluster() -> None:
     The parts never speak to each other. A process that stayed would wait for the others at exit,
     and JAX kills them all if that takes over five minutes.
     """
-    jax.distributed.initialize()
+    # JAX's preemption service would take SIGTERM for good, and a scheduler could not end the job.
+    was_enabled = jax.config.jax_enable_preemption_service  # type: ignore[attr-defined]
+    jax.config.update("jax_enable_preemption_service", False)
+    try:
+        jax.distributed.initialize()
+    finally:
+        jax.config.update("jax_enable_preemption_service", was_enabled)
     jax.devices()
     jax.distributed.shutdown()
 
@@ -142,11 +148,15 @@ def _digest(plan: Experiment, settings: dict[str, Any]) -> str:
     )
     sides = [side for batch in batches for instance in batch.instances for side in instance[:2]]
     described = {key: describe(side) for key, side in {id(side): side for side in sides}.items()}
+    record = describe(plan.record)
+    if not record.get("regret_by_arm"):  # So that work finished before this option is still known.
+        record.pop("regret_by_arm", None)
     facts = [
-        {name: value for name, value in settings.items() if name != "horizon"},
+        # The horizon comes with the batches, and either engine plays the same experiment.
+        {name: value for name, value in settings.items() if name not in ("horizon", "engine")},
         [(batch.horizon, batch.labels) for batch in batches],
         [described[id(side)] for side in sides],
-        describe(plan.record),
+        record,
         str(jax.numpy.result_type(float)),
     ]
     text = json.dumps(facts, sort_keys=True, default=str)

@@ -1,5 +1,7 @@
+import dataclasses
 import io
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -12,6 +14,7 @@ from matplotlib import image
 
 import jaxbandit as jb
 from jaxbandit.analysis import catalogue
+from jaxbandit.cli import experiment_file, run
 from jaxbandit.cli.experiment_file import read_experiment
 from jaxbandit.cli.listing import as_markdown
 from jaxbandit.cli.main import main
@@ -140,14 +143,14 @@ def test_a_tilde_and_a_cp1252_console(monkeypatch):
     assert Path("out/result.npz").exists()
 
 
-def test_distributed_parts_may_end_far_apart():
+def test_distributed_parts_may_end_far_apart_and_sigterm_still_ends_them():
     """Process 1 starts its part only once process 0, the coordinator, has exited."""
     Path("it.toml").write_text(UNIFORM)
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     program = """
-import functools, sys, jax
+import functools, signal, sys, jax
 from jaxbandit.cli import main, run
 jax.config.update("jax_cpu_collectives_implementation", None)
 jax.distributed.initialize = functools.partial(
@@ -156,7 +159,8 @@ jax.distributed.initialize = functools.partial(
 )
 read = run.read_experiment
 run.read_experiment = lambda path: (sys.stdin.read(), read(path))[1]
-sys.exit(main.main(["run", "it.toml", "--distributed", "--out", "out"]))
+assert main.main(["run", "it.toml", "--distributed", "--out", "out"]) == 0
+signal.raise_signal(signal.SIGTERM)
 """
     direct = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
     options = {"env": direct | {"JAX_PLATFORMS": "cpu"}, "stdin": subprocess.PIPE}
@@ -166,7 +170,7 @@ sys.exit(main.main(["run", "it.toml", "--distributed", "--out", "out"]))
     try:
         for child in children:
             child.communicate(timeout=120)
-            assert child.returncode == 0
+            assert child.returncode == (-signal.SIGTERM if os.name == "posix" else 3)
     finally:
         for child in children:
             child.kill()
@@ -303,3 +307,42 @@ def test_list_and_the_docs_table_come_from_the_same_data(capsys):
     assert names == list(catalogue.policy_classes())
     assert {getattr(jb.baselines, name).__name__ for name in jb.baselines.__all__} <= set(names)
     assert as_markdown() in (ROOT / "docs" / "catalogue.md").read_text("utf-8")
+
+
+def test_the_engine_is_passed_on_only_if_given_and_is_no_part_of_the_experiment(
+    monkeypatch, capsys
+):
+    engines = []
+
+    def watched(function):
+        def call(*arguments, **options):
+            engines.append(options.pop("engine", "not given"))
+            return function(*arguments, **options)
+
+        return call
+
+    monkeypatch.setattr(run, "sweep", watched(run.sweep))
+    monkeypatch.setattr(run, "explain", watched(run.explain))
+    for folder, line in {"usual": "", "plain": 'engine = "plain"'}.items():
+        Path("it.toml").write_text(line + UNIFORM)
+        assert main(["run", "it.toml", "--dry-run"]) == 0
+        assert main(["run", "it.toml", "--out", folder]) == 0
+        # The digest that earlier releases gave this experiment, by which its results are known.
+        digest = jb.load(f"{folder}/result.npz").provenance["experiment"]
+        assert digest == "84b0c624e360d781f978656690724744"
+    assert engines == ["not given", "not given", "plain", "plain"]
+    Path("it.toml").write_text('engine = "quick"' + UNIFORM)
+    assert "engine must be one of 'fast', 'plain'" in error_line(capsys, "run", "it.toml")
+
+
+def test_regret_by_arm_changes_the_experiment_only_when_it_is_asked_for(monkeypatch):
+    fields = [("regret_by_arm", bool, False)]
+    record = dataclasses.make_dataclass("Record", fields, bases=(jb.Record,), frozen=True)
+    monkeypatch.setattr(experiment_file, "Record", record)
+    digests = []
+    for setting in ("false", "true"):
+        Path("it.toml").write_text(f"{UNIFORM}[record]\nregret_by_arm = {setting}")
+        plan = read_experiment(Path("it.toml"))
+        assert plan.record.regret_by_arm == (setting == "true")
+        digests.append(run._digest(plan, {"seed": 0} | plan.settings))
+    assert digests[0] == "84b0c624e360d781f978656690724744" != digests[1]
