@@ -106,7 +106,7 @@ def tune(
     space = _Space.of("knobs", knobs)
     first = {name: getattr(policy, name, None) for name in space.names}
     for name, value in first.items():
-        if np.ndim(value) or (value is not None and np.asarray(value).dtype.kind not in "iuf"):
+        if value is not None and (np.ndim(value) or np.asarray(value).dtype.kind not in "iuf"):
             raise ValueError(
                 f"cannot tune {name}, which is {value!r:.80} and not one number; pass a function "
                 "(env, **knobs) -> policy that sets it from numbers, or try its values with sweep"

@@ -9,7 +9,7 @@ def is_built_in(value: Any) -> bool:
     return cls.__module__.startswith("jaxbandit.")
 
 
-def built_in_classes(base: type) -> dict[str, type]:
+def built_in_classes(base: type[Any]) -> dict[str, type]:
     """Our subclasses of `base`, by name."""
     known = {base.__name__: base} if is_built_in(base) else {}
     for subclass in base.__subclasses__():

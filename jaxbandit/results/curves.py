@@ -212,7 +212,7 @@ def _draw_curve(ax: "Axes", curve: _Curve, style: Style) -> None:
             ax.fill_between(curve.x, bottom, top, color=colour, alpha=opacity, lw=0)
     suffix = _draw_slope(ax, curve.x, mean, is_swept=is_swept) if style.slope else ""
     _captions[line] = _Caption(
-        curve.name, curve.full_name, curve.comparator, suffix, line.get_label()
+        curve.name, curve.full_name, curve.comparator, suffix, str(line.get_label())
     )
     if curve.rate is not None and (usable := (curve.rate > 0) & (mean > 0)).any():
         # The paper gives no constant, so take the least that holds in the plot.
