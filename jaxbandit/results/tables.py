@@ -63,7 +63,7 @@ def summarise(result: Contents) -> Summary:
     if result.failed_at.any():
         notes.append(f"{np.count_nonzero(result.failed_at)} run(s) failed; see failed_at")
     setting = f"{_runs(result)}, seed {result.config['seed']}, {result.config['precision']}"
-    return Summary(f"{final_regret_title(result)}, {against(comparators)} ({setting})", rows, notes)
+    return Summary(f"{final_regret_title(result)} ({setting}), {against(comparators)}", rows, notes)
 
 
 def final_regret_title(result: Contents) -> str:
