@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import field
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +32,7 @@ class Empirical(StationaryEnvironment):
     _losses: AnyArray = field(init=False)
     _starts: AnyArray = field(init=False)
     _sizes: AnyArray = field(init=False)
-    _aliases: Any = field(init=False)
+    _aliases: tuple[AnyArray, AnyArray] | None = field(init=False)
 
     def __post_init__(self) -> None:
         if self.samples is None:
@@ -66,8 +65,8 @@ class Empirical(StationaryEnvironment):
         )
 
     def _draw_loss(self, bits: RandomBits, mean: Array, arm: ArrayLike) -> Array:
-        start, size = jnp.asarray(self._starts)[arm], jnp.asarray(self._sizes)[arm]
         words = bits.words()
+        start, size = jnp.asarray(self._starts)[arm], jnp.asarray(self._sizes)[arm]
         place = start + fine_integer_below(words, size)
         if self._aliases is not None:
             # The second word only breaks ties in the place, so it is free to decide this too.

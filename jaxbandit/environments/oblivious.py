@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -19,6 +20,7 @@ from jaxbandit.core.arrays import AnyArray, ArrayField, Scalar
 from jaxbandit.core.pytree import DERIVED, RenewsDefaults, static
 from jaxbandit.environments.base import NoisyEnvironment, as_round
 from jaxbandit.environments.linear import checked_features, has_intercept
+from jaxbandit.environments.noise import Noise
 
 _SCANNED_AT_ONCE = 2**20  # rounds times arms
 _CHUNKS_WORTH_COMPILING = 8
@@ -41,10 +43,10 @@ class Oblivious(NoisyEnvironment):
 
     function: Callable[..., Any] = static()
     horizon: int | Array
-    noise: Any = None
+    noise: Noise | None = None
     _: KW_ONLY
     features: AnyArray | None = None
-    parameters: Any = None
+    parameters: Mapping[str, npt.ArrayLike] | None = None
     num_arms: int = static(init=False)
 
     # The limits come from `mean_losses` itself, so a subclass may write that if it keeps no state.
@@ -140,7 +142,7 @@ class _Cycle(NoisyEnvironment):
 
     means: ArrayField
     period: int | Array
-    noise: Any = None
+    noise: Noise | None = None
 
     def __post_init__(self) -> None:
         self._set(
@@ -216,7 +218,7 @@ class StochasticallyConstrained(NoisyEnvironment, RenewsDefaults):
     """
 
     means: ArrayField
-    noise: Any = None
+    noise: Noise | None = None
     _: KW_ONLY
     shift: Scalar = DERIVED
     features: AnyArray | None = None

@@ -1,7 +1,7 @@
 """An adversary that watches the learner."""
 
 from dataclasses import KW_ONLY
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from jaxbandit.core import checks
 from jaxbandit.core.arrays import AnyArray, ArrayField, Scalar
 from jaxbandit.environments.base import NoisyEnvironment
 from jaxbandit.environments.linear import checked_features
+from jaxbandit.environments.noise import Noise
 from jaxbandit.numerics.arms import is_arm
 from jaxbandit.numerics.compensated import CompensatedSum
 
@@ -60,7 +61,7 @@ class Punisher(NoisyEnvironment):
 
     means: ArrayField
     penalty: Scalar
-    noise: Any = None
+    noise: Noise | None = None
     _: KW_ONLY
     memory: Scalar = 100.0
     features: AnyArray | None = None

@@ -1,10 +1,9 @@
 """Fixed means plus noise."""
 
-from typing import Any
-
 from jaxbandit.core import checks
 from jaxbandit.core.arrays import ArrayField
 from jaxbandit.environments.base import NoisyEnvironment, StationaryEnvironment
+from jaxbandit.environments.noise import Noise
 
 
 class Stochastic(StationaryEnvironment, NoisyEnvironment):
@@ -16,7 +15,7 @@ class Stochastic(StationaryEnvironment, NoisyEnvironment):
     """
 
     means: ArrayField
-    noise: Any = None
+    noise: Noise | None = None
 
     def __post_init__(self) -> None:
         self._set(means=checks.array("means", self.means, "arms"))

@@ -12,7 +12,7 @@ from jaxbandit.core import checks
 from jaxbandit.core.arrays import AnyArray, ArrayField, Scalar
 from jaxbandit.core.pytree import static
 from jaxbandit.environments.base import NoisyEnvironment, StationaryEnvironment
-from jaxbandit.environments.noise import Scale, ScaledNoise
+from jaxbandit.environments.noise import Noise, Scale, ScaledNoise
 from jaxbandit.numerics.randomness import RandomBits, tail_uniform
 
 # A mean that is a sum may be rounded just past its limit.
@@ -97,7 +97,7 @@ class Bernoulli(StationaryEnvironment, NoisyEnvironment):
     """
 
     means: ArrayField
-    noise: Any = field(init=False)
+    noise: Noise = field(init=False)
 
     def __post_init__(self) -> None:
         self._set(means=checks.array("means", self.means, "arms"), noise=BernoulliNoise())
@@ -114,7 +114,7 @@ class TwoPoint(StationaryEnvironment, NoisyEnvironment):
     means: ArrayField
     epsilon: Scalar
     sigma: Scalar = 1.0
-    noise: Any = field(init=False)
+    noise: Noise = field(init=False)
 
     def __post_init__(self) -> None:
         means = checks.array("means", self.means, "arms")
@@ -141,7 +141,7 @@ class LowerBound(StationaryEnvironment, NoisyEnvironment):
     _: KW_ONLY
     best_arm: int | Array = 0
     means: AnyArray = field(init=False)
-    noise: Any = field(init=False)
+    noise: Noise = field(init=False)
 
     def __post_init__(self) -> None:
         arms, gap = checks.num_arms(self.num_arms), checks.positive("gap", self.gap)
@@ -170,7 +170,7 @@ class NegativeTail(StationaryEnvironment, NoisyEnvironment):
     means: AnyArray = (-0.3, 0.0)  # type: ignore[assignment]
     drop: Scalar = 10.0
     probability: Scalar = 0.05
-    noise: Any = field(init=False)
+    noise: Noise = field(init=False)
 
     def __post_init__(self) -> None:
         means, drop = (

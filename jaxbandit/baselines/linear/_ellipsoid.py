@@ -47,11 +47,11 @@ class Ellipsoid(NamedTuple):
             along = gain - shrinkage * matmul(vector, part.value)
             return part.add(jnp.outer(vector, along))
 
-        responses = self.responses
+        arms, root, responses = shrink(self.arms), self.root and shrink(self.root), self.responses
         if responses is not None:
             assert losses is not None, "an ellipsoid with fits needs the losses"
             responses = shrink(responses, weight / growth * losses)
-        return Ellipsoid(shrink(self.arms), self.root and shrink(self.root), responses)
+        return Ellipsoid(arms, root, responses)
 
     def vector(self, arm: Array) -> Array:
         """R x for one arm."""

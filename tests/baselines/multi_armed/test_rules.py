@@ -53,10 +53,10 @@ def assert_same_choices(scenarios, repeat=1):
     for losses, policy, rule, *logged in scenarios:
         played = play(policy, losses, *logged)
         assert played["sound"].all()
-        arms, seen = played["arm"], losses[np.arange(T), played["arm"]]
+        arms, suffered = played["arm"], losses[np.arange(T), played["arm"]]
         choices, expected = [], np.full((T, K, 2), np.nan)
         for past in range(0, T, repeat):
-            samples = [seen[:past][arms[:past] == arm] for arm in range(K)]
+            samples = [suffered[:past][arms[:past] == arm] for arm in range(K)]
             found = [rule(seen, past + 1, x) if len(x) else None for x in samples]
             expected[past] = [each or (np.nan, np.nan) for each in found]
             expected[past, :, 1] *= policy.radius_scale
