@@ -1,17 +1,21 @@
 """Coordinates and optimal designs for a set of arms, on the host in float64."""
 
 import numpy as np
+import numpy.typing as npt
 import scipy.linalg
 
 from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric
 
 _TOLERANCE = 1e-9
 _MAX_ITERATIONS = 100_000
-_REFRESH_EVERY = 200
+_REFRESH_EVERY = 200  # steps between fresh inverses, which clear the rounding of rank-one updates
+# Rounded unit vectors have many designs that are optimal but for that rounding, and the steps only
+# creep among them. An error below this is accepted once a window of steps takes under 5% off it.
+_STALLED_TOLERANCE = 1e-5
+_STALL_WINDOW = 1000
 
 
-def optimal_design(features: Numeric, *, affine: bool = False) -> np.ndarray:
+def optimal_design(features: npt.ArrayLike, *, affine: bool = False) -> np.ndarray:
     """The G-optimal design: the distribution p [K] that minimises max_a x_a' M(p)^-1 x_a.
 
     M(p) is the second moment of the rows x_a of `features` under p or, if `affine`, their
@@ -30,8 +34,8 @@ def optimal_design(features: Numeric, *, affine: bool = False) -> np.ndarray:
 def orthonormal_coordinates(features: np.ndarray, *, affine: bool) -> np.ndarray:
     """Coordinates [K, rank] for the span of the arms or, if `affine`, for their affine hull.
 
-    The columns are orthogonal with mean square 1. A direction counts if it stands out from the
-    relative rounding of the columns that make it, whatever their scale.
+    The columns are orthogonal with mean square 1. A direction is dropped if rounding in the
+    features could explain it. Each column's rounding is judged relative to that column's size.
     """
     if (features == features[0]).all():
         raise ValueError("features must tell the arms apart, but all their rows are alike")
@@ -62,14 +66,20 @@ def g_optimal_design(vectors: np.ndarray) -> np.ndarray:
     if dimension == 1:
         return weights
 
+    least_error = earlier_error = np.inf
     for iteration in range(_MAX_ITERATIONS):
         if iteration % _REFRESH_EVERY == 0:
             inverse = np.linalg.inv((vectors.T * weights) @ vectors)
             variances = ((vectors @ inverse) * vectors).sum(1)
         most, least = variances.argmax(), np.where(weights > 0, variances, np.inf).argmin()
         excess, shortfall = variances[most] - dimension, dimension - variances[least]
-        if max(excess, shortfall) <= _TOLERANCE * dimension:
+        least_error = min(least_error, max(excess, shortfall))
+        if least_error <= _TOLERANCE * dimension:
             break
+        if iteration % _STALL_WINDOW == 0:
+            if 0.95 * earlier_error < least_error <= _STALLED_TOLERANCE * dimension:
+                break
+            earlier_error = least_error
         arm = most if excess > shortfall else least
         variance = max(variances[arm], np.finfo(float).eps)
         step = max((variance - dimension) / ((dimension - 1) * variance), -weights[arm])
@@ -90,7 +100,7 @@ def g_optimal_design(vectors: np.ndarray) -> np.ndarray:
 
 
 def with_intercept(vectors: np.ndarray) -> np.ndarray:
-    """The G-optimal design of these maximises the log determinant of the rows' covariance."""
+    """Prepend a column of ones, which turns a design for second moments into one for covariance."""
     return np.column_stack([np.ones(len(vectors)), vectors])
 
 
@@ -105,7 +115,7 @@ def largest_variance(vectors: np.ndarray, weights: np.ndarray) -> float:
 def _rounding(features: np.ndarray) -> float:
     """The relative error of the entries: float32's, if they look rounded to it.
 
-    The values tell, where the dtype would not: it is lost once features are stored in a policy.
+    It reads the values and not the dtype, because a policy stores all features as float64.
     """
     mantissas = np.frexp(features)[0]
     fits_float32 = (mantissas.astype(np.float32) == mantissas).all()

@@ -29,6 +29,20 @@ def test_designs_hold_the_kiefer_wolfowitz_certificate(num_arms, dimension):
     assert variances.max() == pytest.approx(dimension, rel=1e-7)
 
 
+@pytest.mark.parametrize("affine", [False, True])
+@pytest.mark.parametrize(("num_arms", "dimension"), [(50, 2), (20, 3), (200, 5)])
+def test_the_design_of_rounded_unit_vectors_stops_early(num_arms, dimension, affine, monkeypatch):
+    x = np.random.default_rng(1).normal(size=(num_arms, dimension))
+    x = (x / np.linalg.norm(x, axis=1, keepdims=True)).astype(np.float32)
+    weights = design.optimal_design(x, affine=affine)
+    # A search that went on past this many steps would have moved the weights.
+    monkeypatch.setattr(design, "_MAX_ITERATIONS", 5000)
+    np.testing.assert_array_equal(design.optimal_design(x, affine=affine), weights)
+    x = np.column_stack([np.ones(num_arms), x]) if affine else x.astype(float)
+    variances = (x * np.linalg.solve((x.T * weights) @ x, x.T).T).sum(1)
+    assert variances.max() == pytest.approx(x.shape[1], rel=1e-6)
+
+
 @jax.jit
 def centred_products(vectors, p, arm, order):
     whitened = whiten(centre(vectors, p), p)
