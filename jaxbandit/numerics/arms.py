@@ -1,4 +1,4 @@
-"""Small operations on arrays with one entry for each arm."""
+"""Small operations that policies share, most of them on arrays with one entry for each arm."""
 
 from typing import TypeVar
 
@@ -27,6 +27,22 @@ def or_nan(value: Array, source: Array) -> Array:
     A policy that clips or skips a loss uses this so that a bad loss still marks its run as failed.
     """
     return value + 0 * source
+
+
+@jax.custom_jvp
+def stop_gradient_unless(condition: Array, values: Tree) -> Tree:
+    """`values`, which count as constants in a derivative wherever `condition` is false.
+
+    Apply it to the inputs of a formula whose slope can be infinite where its result is unused or
+    flat. Otherwise `jax.grad` multiplies that infinity by zero and gets NaN.
+    """
+    return values
+
+
+@stop_gradient_unless.defjvp
+def _mask_tangents(primals: tuple, tangents: tuple) -> tuple:
+    condition, values = primals
+    return values, jax.tree.map(lambda tangent: jnp.where(condition, tangent, 0), tangents[1])
 
 
 def is_dominant(probabilities: Array) -> Array:

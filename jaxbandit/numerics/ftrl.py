@@ -1,19 +1,19 @@
 """The simplex solvers for users: any losses, the paper's parameters, and checked arguments.
 
-A bad argument raises on the host. If it is traced, it makes q NaN.
+A bad argument raises a ValueError. A traced one cannot be checked, so it makes q NaN.
 """
 
 import jax.numpy as jnp
+import numpy.typing as npt
 from jax import Array
 
 from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric
 from jaxbandit.numerics.hybrid import HybridSolution, Regularisers, solve_hybrid
 from jaxbandit.numerics.shannon import ShannonSolution, solve_shannon
 from jaxbandit.numerics.tsallis import TsallisSolution, solve_tsallis
 
 
-def shannon_ftrl(cumulative_loss: Numeric, beta: Numeric) -> ShannonSolution:
+def shannon_ftrl(cumulative_loss: npt.ArrayLike, beta: float | Array) -> ShannonSolution:
     """The distribution `.q` that minimises <L, q> + beta sum(q log q).
 
     >>> print(f"{jb.numerics.shannon_ftrl([0.0, np.log(3)], beta=1.0).q[0]:.3f}")
@@ -23,7 +23,10 @@ def shannon_ftrl(cumulative_loss: Numeric, beta: Numeric) -> ShannonSolution:
 
 
 def tsallis_ftrl(
-    cumulative_loss: Numeric, beta: Numeric, alpha: Numeric, guess: TsallisSolution | None = None
+    cumulative_loss: npt.ArrayLike,
+    beta: float | Array,
+    alpha: float | Array,
+    guess: TsallisSolution | None = None,
 ) -> TsallisSolution:
     """The distribution `.q` that minimises <L, q> - beta sum(q^alpha) / alpha, for 0 <= alpha < 1.
 
@@ -39,11 +42,11 @@ def tsallis_ftrl(
 
 
 def hybrid_ftrl(
-    cumulative_loss: Numeric,
-    beta: Numeric,
-    alpha: Numeric,
-    beta_bar: Numeric,
-    alpha_bar: Numeric,
+    cumulative_loss: npt.ArrayLike,
+    beta: float | Array,
+    alpha: float | Array,
+    beta_bar: float | Array,
+    alpha_bar: float | Array,
     guess: HybridSolution | None = None,
 ) -> HybridSolution:
     """`tsallis_ftrl` with a second regulariser, -beta_bar sum(q^alpha_bar) / alpha_bar."""
@@ -57,17 +60,17 @@ def hybrid_ftrl(
     return solve_hybrid(_gaps(cumulative_loss), regularisers, guess)
 
 
-def _gaps(cumulative_loss: Numeric) -> Array:
+def _gaps(cumulative_loss: npt.ArrayLike) -> Array:
     # On the host the shift is made in float64, before any rounding to float32.
     losses = checks.array("cumulative_loss", cumulative_loss, "arms")
     return jnp.asarray(losses - losses.min(), float)
 
 
-def _weight(name: str, value: Numeric) -> Array:
+def _weight(name: str, value: float | Array) -> Array:
     weight = jnp.asarray(checks.positive(name, value), float)
     return jnp.where(weight > 0, weight, jnp.nan)
 
 
-def _order(name: str, value: Numeric) -> Array:
+def _order(name: str, value: float | Array) -> Array:
     order = jnp.asarray(checks.number(name, value, at_least=0, below=1), float)
     return jnp.where((order >= 0) & (order < 1), order, jnp.nan)

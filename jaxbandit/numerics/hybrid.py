@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbandit.core.pytree import Numeric
 from jaxbandit.numerics.iteration import iterate
 from jaxbandit.numerics.powers import exp2, log2
 
@@ -17,10 +16,10 @@ _LN2 = math.log(2)
 class Regularisers(NamedTuple):
     """beta * psi_alpha + beta_bar * psi_alpha_bar."""
 
-    alpha: Numeric
-    beta: Numeric
-    alpha_bar: Numeric
-    beta_bar: Numeric
+    alpha: float | Array
+    beta: float | Array
+    alpha_bar: float | Array
+    beta_bar: float | Array
 
 
 class HybridSolution(NamedTuple):
@@ -46,7 +45,8 @@ def solve_hybrid(
 @jax.custom_jvp
 @jax.jit
 def _solve(gaps: Array, regularisers: Regularisers, start: tuple[Array, Array]) -> HybridSolution:
-    # A step leaves a relative error below half the sum of the squares of its two parts.
+    # A step changes log q twice: at a fixed offset, and then to follow the offset's shift. It
+    # leaves a relative error below half the sum of the squares of those two changes.
     tolerance = 3e-5 if gaps.dtype == jnp.float32 else 1.8e-13
     curve = _Curve.of(regularisers)
     gaps = gaps * curve.scale
@@ -61,15 +61,15 @@ def _solve(gaps: Array, regularisers: Regularisers, start: tuple[Array, Array]) 
         # log(mass) is convex in the offset, and the leader's q <= 1 keeps the offset above 1.
         shift = jnp.log(mass) * mass / (weights * sensitivity).sum()
         shift = jnp.where(offset + shift > 1, shift, 1 - offset)
-        follow = shift * sensitivity * (1 / _LN2)
-        is_moving = (moved - log2_q) ** 2 + follow**2 > tolerance
-        return moved - follow, offset + shift, jnp.where(is_moving, 1.0, 0.0).sum()
+        offset_move = shift * sensitivity * (1 / _LN2)
+        is_moving = (moved - log2_q) ** 2 + offset_move**2 > tolerance
+        return moved - offset_move, offset + shift, jnp.where(is_moving, 1.0, 0.0).sum()
 
-    log2_q, offset, moving = iterate(
+    log2_q, offset, arms_moving = iterate(
         newton, lambda at: at[2] > 0, (*start, jnp.ones(())), most=100, usually=3
     )
     weights = exp2(log2_q)
-    q = weights * jnp.where(moving > 0, jnp.nan, 1 / weights.sum())
+    q = weights * jnp.where(arms_moving > 0, jnp.nan, 1 / weights.sum())
     return HybridSolution(q, log2_q, offset)
 
 
@@ -79,7 +79,7 @@ def _differentiate(primals: tuple, tangents: tuple) -> tuple[HybridSolution, Hyb
     gaps, (alpha, beta, alpha_bar, beta_bar), _ = primals
     d_gaps, (d_alpha, d_beta, d_alpha_bar, d_beta_bar), _ = tangents
     q, log2_q, offset = solution = _solve(*primals)
-    # The equation is divided by its right side. Only a term whose beta is 0 can reach the cap.
+    # Dividing by the right side keeps both terms small. The cap acts only on one whose beta is 0.
     side = gaps + (beta + beta_bar) * offset
     main, extra = (
         exp2(jnp.minimum((order - 1) * log2_q - log2(side), 64)) for order in (alpha, alpha_bar)
@@ -110,7 +110,7 @@ class _Curve(NamedTuple):
 
     scale: Array
     log2_shares: tuple[Array, Array]
-    slopes: tuple[Numeric, Numeric]
+    slopes: tuple[float | Array, float | Array]
 
     @classmethod
     def of(cls, regularisers: Regularisers) -> "_Curve":
@@ -120,7 +120,7 @@ class _Curve(NamedTuple):
         return cls(scale, shares, (1 - alpha, 1 - alpha_bar))
 
     def newton_move(self, log2_q: Array, target: Array) -> tuple[Array, Array]:
-        """The change in log2 q that takes the tangent to `target`, and its downward slope."""
+        """Newton's change in log2 q towards the height `target`, and the curve's downward slope."""
         main = self.log2_shares[0] - self.slopes[0] * log2_q
         extra = self.log2_shares[1] - self.slopes[1] * log2_q
         ratio = exp2(-jnp.abs(main - extra))

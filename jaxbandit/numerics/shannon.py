@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbandit.core.pytree import Numeric
 from jaxbandit.numerics.powers import exp2
 
 
@@ -16,7 +15,7 @@ class ShannonSolution(NamedTuple):
     q: Array
 
 
-def solve_shannon(gaps: Array, beta: Numeric) -> ShannonSolution:
+def solve_shannon(gaps: Array, beta: float | Array) -> ShannonSolution:
     """Minimise <gaps, q> + beta sum(q log q), for cumulative losses less their minimum."""
     weights = exp2(-(math.log2(math.e) / jnp.asarray(beta, float)) * gaps)
     return ShannonSolution(weights * (1 / weights.sum()))

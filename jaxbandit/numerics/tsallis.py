@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbandit.core.pytree import Numeric
 from jaxbandit.numerics.arms import is_dominant, largest_and_rest
 from jaxbandit.numerics.iteration import iterate
 from jaxbandit.numerics.powers import exp2, power, power_near_one
@@ -26,11 +25,11 @@ class _Expansion(NamedTuple):
     weights: Array
     inverses: Array  # of gaps + offset
     total: Array
-    first: Array
-    second: Array
+    first: Array  # sum(weights * inverses)
+    second: Array  # sum(weights * inverses^2)
 
 
-def solve_tsallis(gaps: Array, order: Numeric, guess: Numeric = 1.0) -> TsallisSolution:
+def solve_tsallis(gaps: Array, order: float | Array, guess: float | Array = 1.0) -> TsallisSolution:
     """Minimise <gaps, q> - sum(q^alpha)/alpha over the simplex, where order = 1/(1 - alpha).
 
     `gaps` are the cumulative losses over beta, less their minimum. `guess` is last round's
@@ -43,8 +42,8 @@ def solve_tsallis(gaps: Array, order: Numeric, guess: Numeric = 1.0) -> TsallisS
 @jax.custom_jvp
 @jax.jit
 def _solve(gaps: Array, order: Array, guess: Array) -> TsallisSolution:
-    # The correction leaves a relative error below the cube of this.
-    reach = 0.03 if gaps.dtype == jnp.float32 else 2e-5
+    # The final correction is used within this distance, and leaves an error below its cube.
+    tolerance = 0.03 if gaps.dtype == jnp.float32 else 2e-5
 
     def expand(offset: Array) -> _Expansion:
         weights = power(gaps + offset, -order)
@@ -54,7 +53,7 @@ def _solve(gaps: Array, order: Array, guess: Array) -> TsallisSolution:
         return _Expansion(offset, weights, inverses, *sums)
 
     def is_far(at: _Expansion) -> Array:
-        return jnp.abs(at.total - 1) > reach * at.first * at.offset
+        return jnp.abs(at.total - 1) > tolerance * at.first * at.offset
 
     def newton(at: _Expansion) -> _Expansion:
         # total^(-1/order) is concave and nearly linear in the offset, so from below the steps
@@ -83,7 +82,7 @@ def _differentiate(primals: tuple, tangents: tuple) -> tuple[TsallisSolution, Ts
     return solution, TsallisSolution(at_fixed_offset - slopes * d_offset, d_offset)
 
 
-def tsallis_residual(gaps: Array, order: Numeric, solution: TsallisSolution) -> Array:
+def tsallis_residual(gaps: Array, order: float | Array, solution: TsallisSolution) -> Array:
     """The largest relative error in the conditions for a minimum, from freshly computed powers."""
     exact = (gaps + solution.offset) ** -order
     negligible = jnp.finfo(exact.dtype).tiny ** 0.5
@@ -91,7 +90,7 @@ def tsallis_residual(gaps: Array, order: Numeric, solution: TsallisSolution) -> 
     return jnp.maximum(error, jnp.abs(solution.q.sum() - 1))
 
 
-def tsallis_entropy(q: Array, log2_q: Array, alpha: Numeric) -> Array:
+def tsallis_entropy(q: Array, log2_q: Array, alpha: float | Array) -> Array:
     """(sum(q^alpha) - 1)/alpha, accurate when q is nearly all on one arm."""
     largest, rest = largest_and_rest(q)
     dominant = largest * power_near_one(-rest, alpha - 1)

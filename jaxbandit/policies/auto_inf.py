@@ -6,61 +6,54 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric, static
-from jaxbandit.numerics.arms import is_arm, with_arm
+from jaxbandit.core.pytree import static
+from jaxbandit.numerics.arms import is_arm, or_nan, stop_gradient_unless, with_arm
 from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.numerics.powers import power
+from jaxbandit.policies import floors
 from jaxbandit.policies.base import About, Policy
 from jaxbandit.policies.drift import Drift
-from jaxbandit.policies.trimmed import TrimmedMoments
+from jaxbandit.policies.trimmed import Spread, TrimmedMoments
 
-# Found by search, and rounded; docs/auto-inf.md says on what. None has a unit.
-_REACH = 8.0  # how far above its arm's mean a loss can count, in betas
-_PRIOR_PULLS = 16.0  # the weight of the pooled variance in an arm's own
-_SHARPNESS = 1.25  # of the posterior
-_DOUBT = 4.0  # the most that a shared lead multiplies its variance by
-_BUDGET = 5.0  # the estimated regret at which the posterior is half trusted, in betas
+# These were found by search, and rounded; docs/auto-inf.md says on what. None has a unit.
+# The posterior.
+_LOSS_CAP = 8.0  # a loss counts as at most this many betas above its arm's mean
+_PRIOR_PULLS = 16.0  # an arm's variance starts as if from this many pulls at the pooled variance
+_SHARPNESS = 1.25  # divides the posterior's variance
+_MOST_WIDENING = 4.0  # and when several arms share the lead, up to this multiplies it
+_POSTERIOR_POWER = 4  # an arm's weight falls as this power of its squared gap
+# The audit.
+_REGRET_BUDGET = 5.0  # the estimated regret at which the posterior is half trusted, in betas
+_TRUST_POWER = 4  # past that budget, trust falls as this power of the regret
 _AUDIT_SHARE = 0.05  # FTRL's weight while the posterior is wholly trusted
-_GAIN_CLIP, _LOSS_CLIP = 0.125, 4.0  # in thresholds
-_BONUS = 0.125
-_FLOOR, _FLAT_FLOOR, _GAIN_FLOOR = 0.005, 1.5, 5.0  # least probabilities, times sqrt(t)
-_SEARCH = 20.0  # the share of rounds that looks for rare gains, times t^(3/4)
-_SEARCH_WIDTH = 3.0  # the gap beyond which an arm is searched less, in standard deviations
-_SEARCH_ODDS = 4.0  # and the suspicion beyond which it is searched more
-_FLAT = 2e-5  # losses that differ by this share of their arm's gap count as equal
-# The regret spent on waiting for a gain to come again: such gains, and standard errors of a sum.
-_GAIN_BUDGET, _GAIN_ERRORS = 5.0, 3.0
-_FLUKE = 4.0  # the size of a gain that is put down to noise, in swings
-# In standard deviations. The clip moves a mean by at most 1/24, which is under half the margin,
-# so skewed losses cannot pass for a change.
-_CHANGE_MARGIN, _CHANGE_CLIP = 0.1, 6.0
+_GAIN_CLIP, _LOSS_CLIP = 0.125, 4.0  # how far an estimate may go down and up, in thresholds
+_BONUS_SCALE = 0.125  # multiplies the paper's bonus
+# The test that an arm has overtaken the leader. The last two are in standard deviations: the clip
+# moves a mean by at most 1/24, under half the margin, so skewed losses cannot pass for a change.
+_POOLED_SHARE = 0.125  # of the pooled variance, added to the arm's so that it is never 0
+_CHANGE_MARGIN = 0.1  # the lead that the test looks for
+_CHANGE_CLIP = 6.0  # the largest surprise that it counts
 
 
 class Belief(NamedTuple):
-    """One entry an arm. It changes only when that arm is played, which keeps a round cheap."""
+    """One entry for each arm. Only that of the arm played changes, which keeps a round cheap."""
 
-    mean: Array  # trimmed, but for its best gain; infinite before the third pull
+    mean: Array  # the trimmed mean, less a share of the best gain; infinite before the third pull
     variance: Array  # of that mean
-    suspicion: Array  # the odds that the arm has overtaken the leader, or at least 1
-    least_weight: Array
-
-
-class Spread(NamedTuple):
-    """What an arm's losses say of the noise."""
-
-    variance: Array
-    swing: Array  # how far they have gone to both sides of their mean
+    suspicion: Array  # the odds that the arm has overtaken the leader, and at least 1
+    least_weight: Array  # the arm's highest floor, as a weight before normalising
 
 
 class Plan(NamedTuple):
-    """What is settled before a round is played."""
+    """The part of a round that is computed before its arm is drawn."""
 
     p: Array
-    total_weight: Array
-    least_mean: Array
-    variance: Array  # V
+    total_weight: Array  # what the weights were divided by to give p
+    least_mean: Array  # the leader's
+    variance: Array  # V, pooled over the arms
     beta: Array
     trust: Array
 
@@ -69,11 +62,11 @@ class State(NamedTuple):
     round: Array  # the coming round, from 1
     moments: TrimmedMoments
     belief: Belief
-    squares: CompensatedSum  # those of all the arms
+    squares: CompensatedSum  # the sum of `moments.squares` over the arms
     leader: Spread
     drift: Drift
     cumulative_loss: CompensatedSum  # of clipped estimates less bonuses, shifted to have minimum 0
-    regret: Array  # of the posterior's leader, as those estimates have it, and never below 0
+    regret: Array  # of always playing the posterior's leader, by those estimates; at least 0
     plan: Plan
 
 
@@ -125,11 +118,11 @@ class AutoINF(Policy):
     """
 
     num_arms: int = static()
-    epsilon: Numeric = None
-    sigma: Numeric = None
+    epsilon: float | Array | None = None
+    sigma: float | Array | None = None
     _: KW_ONLY
-    variance_scale: Numeric = 1.0
-    floor_scale: Numeric = 1.0
+    variance_scale: float | Array = 1.0
+    floor_scale: float | Array = 1.0
 
     failure_causes = "a non-finite loss, or losses whose squares overflow"
     _knobs = "variance_scale", "floor_scale"
@@ -170,7 +163,7 @@ class AutoINF(Policy):
         return self._checked(state).plan.p
 
     def update(
-        self, state: State, arm: Numeric, loss: Numeric, probability: Numeric = None
+        self, state: State, arm: ArrayLike, loss: ArrayLike, probability: ArrayLike | None = None
     ) -> tuple[State, Info]:
         """Learn that `arm` lost `loss`. Returns the next state, and `info` on this round.
 
@@ -178,38 +171,41 @@ class AutoINF(Policy):
         """
         arm, loss = self._feedback(arm, loss, probability)
         state = self._checked(state)
-        plan, played, own = state.plan, is_arm(arm, self.num_arms), state.moments.of_arm(arm)
+        plan, is_played = state.plan, is_arm(arm, self.num_arms)
+        arm_moments = state.moments.of_arm(arm)
         t, mean = state.round.astype(float), state.belief.mean[arm]
-        chance = plan.p[arm] if probability is None else jnp.asarray(probability, float)
+        propensity = plan.p[arm] if probability is None else jnp.asarray(probability, float)
         gaps, gap = _gaps(state.belief.mean, plan.least_mean), _gaps(mean, plan.least_mean)
-        surprise = jnp.where(own.pulls > 2, loss - mean - state.drift.value, 0)
+        surprise = jnp.where(arm_moments.has_mean, loss - mean - state.drift.value, 0)
 
-        # The audit. Only the surprise is weighted, so the estimate is unbiased whatever the gaps.
+        # The audit. Each arm's estimate is its gap, and the arm played adds its importance-weighted
+        # surprise. That is unbiased even if the gaps are wrong.
         totals = state.cumulative_loss
-        threshold, correction = totals.value[arm] + plan.beta / 2, surprise / chance
+        threshold, correction = totals.value[arm] + plan.beta / 2, surprise / propensity
         kept = jnp.clip(correction, -_GAIN_CLIP * threshold, _LOSS_CLIP * threshold)
-        # The paper's V / (q s) at epsilon = 2, which here is 4 s / t, less what the arms share.
-        bonus = 4 * _BONUS / t * totals.value
-        totals = totals.add(gaps + jnp.where(played, kept, 0) - bonus)
-        # The gap of the arm played is left out: the floors and the audit must not cost trust.
-        # 0 * loss carries a NaN into the state even if it was set aside.
-        regret = jnp.maximum(state.regret + kept * chance - totals.value.min(), 0) + 0 * loss
+        # The paper's bonus at epsilon = 2 is V / (q s), which here is 4 s / t. The beta / 2 in s is
+        # the same for every arm, so it is left out.
+        bonus = 4 * _BONUS_SCALE / t * totals.value
+        totals = totals.add(gaps + jnp.where(is_played, kept, 0) - bonus)
+        # The played arm's gap is left out, so that exploring does not count against the posterior.
+        regret = or_nan(jnp.maximum(state.regret + kept * propensity - totals.value.min(), 0), loss)
         totals = totals.less_minimum()
 
-        noise = own.squares.value / (own.kept + 2) + plan.variance / 8
-        suspicion = state.belief.suspicion[arm] * _odds_of_change(surprise, gap, noise)
-        reach = jnp.where(plan.variance > _least_variance(), _REACH * plan.beta, jnp.inf)
+        # The posterior, in which only the arm played changes.
+        noise = arm_moments.squares.value / (arm_moments.kept + 2) + _POOLED_SHARE * plan.variance
+        suspicion = _test_for_change(state.belief.suspicion[arm], surprise, gap, noise)
+        cap = jnp.where(plan.variance > _least_variance(), _LOSS_CAP * plan.beta, jnp.inf)
         level = state.drift.shared_level(plan.variance, self.num_arms)
-        own, growth = own.added(loss - level, reach)
-        spread, is_leader = _spread(own), mean == plan.least_mean
+        arm_moments, growth = arm_moments.added(loss - level, cap)
+        spread, is_leader = arm_moments.spread(), mean == plan.least_mean
         leader = jax.tree.map(lambda new, old: jnp.where(is_leader, new, old), spread, state.leader)
-        own_belief = self._belief(t, plan, own, suspicion, spread, leader)
-        moments, belief = with_arm((state.moments, state.belief), arm, (own, own_belief))
+        arm_belief = self._belief(t, plan, arm_moments, suspicion, spread, leader)
+        moments, belief = with_arm((state.moments, state.belief), arm, (arm_moments, arm_belief))
 
         round, squares = state.round + 1, state.squares.add(growth)
         drift = state.drift.added(jnp.clip(surprise, -plan.beta, plan.beta))
         next_plan = self._plan(round, belief, squares, totals, regret)
-        estimate = gaps + jnp.where(played, correction, 0)
+        estimate = gaps + jnp.where(is_played, correction, 0)
         return (
             State(round, moments, belief, squares, leader, drift, totals, regret, next_plan),
             Info(plan.beta, plan.trust, bonus, estimate, kept != correction),
@@ -230,13 +226,16 @@ class AutoINF(Policy):
         t = round.astype(float)
         variance = jnp.maximum(squares.value / t, _least_variance())
         beta = jnp.sqrt(t) * jnp.sqrt(variance)
-        if self.sigma is not None:
-            beta = jnp.maximum(beta, self._unit * power(t, 1 / self.epsilon))
+        has_scale = variance > _least_variance()
+        if self.epsilon is not None and self.sigma is not None:
+            unit = self.sigma ** (1 / self.epsilon)
+            beta, has_scale = jnp.maximum(beta, unit * power(t, 1 / self.epsilon)), jnp.array(True)
 
         least_mean = belief.mean.min()
-        posterior = (belief.variance / (belief.variance + _gaps(belief.mean, least_mean) ** 2)) ** 4
-        audit = (beta / (beta + 2 * cumulative_loss.value)) ** 2
-        trust = 1 / (1 + (regret / (_BUDGET * beta)) ** 4)
+        posterior = _posterior(belief.variance, _gaps(belief.mean, least_mean))
+        audit, trust = _audit(
+            *stop_gradient_unless(has_scale, (beta, cumulative_loss.value, regret))
+        )
         weights = jnp.maximum(trust * posterior, (1 + _AUDIT_SHARE - trust) * audit)
         weights = jnp.maximum(weights, belief.least_weight)
         total = weights.sum()
@@ -246,75 +245,70 @@ class AutoINF(Policy):
         self,
         t: Array,
         plan: Plan,
-        own: TrimmedMoments,
+        moments: TrimmedMoments,
         suspicion: Array,
         spread: Spread,
         leader: Spread,
     ) -> Belief:
-        """The entry of the arm just played, whose moments are now `own`."""
-        pulls, is_known = own.pulls.astype(float), own.pulls > 2
-        # An arm's worst loss is forgiven, and its best gain counts up to beta.
-        gain = own.mean.value - own.lowest
-        mean = jnp.where(is_known, own.mean.value - jnp.minimum(gain, plan.beta) / pulls, jnp.inf)
-        squares = own.squares.value + _PRIOR_PULLS * plan.variance
-        # Where several arms share the lead, the least mean flatters, and outsiders get less play.
-        doubt = self.variance_scale / _SHARPNESS * jnp.clip(2 * plan.total_weight - 2, 1, _DOUBT)
-        variance = jnp.maximum(doubt * squares / pulls**2, _least_variance())
+        """The entry of the arm just played, from its new `moments`."""
+        pulls, best_gain = moments.pulls.astype(float), moments.best_gain
+        # Be optimistic: leave out the arm's worst loss, but count its best gain, up to beta.
+        mean = moments.mean.value - jnp.minimum(best_gain, plan.beta) / pulls
+        mean = jnp.where(moments.has_mean, mean, jnp.inf)
+        # When several arms share the lead, the least of their means is too low by luck, and every
+        # gap looks too large. The total weight counts those arms, and widens the posterior.
+        widening = jnp.clip(2 * plan.total_weight - 2, 1, _MOST_WIDENING)
+        squares = moments.squares.value + _PRIOR_PULLS * plan.variance
+        variance = self.variance_scale / _SHARPNESS * widening * squares / pulls**2
+
         gap = jnp.maximum(_gaps(mean, plan.least_mean), 0)
-
-        noise, swing = spread
-        noise = jnp.where(leader.variance > 0, jnp.minimum(noise, leader.variance), noise)
-        # Far out of the noise the search would cost many times all other regret, so it falls away.
-        decay, width = jax.lax.rsqrt(t), _SEARCH_WIDTH * jnp.sqrt(noise)
-        search = self.floor_scale * _SEARCH / self.num_arms * decay * jnp.sqrt(decay)
-        search *= jnp.where(gap > width, width / gap, 1)
-        least = self.floor_scale * _FLOOR * decay
-        suspicion = jnp.clip(suspicion, 1, jnp.maximum(1 / least, 1))
-        floor = jnp.maximum(search, suspicion * jnp.maximum(search / _SEARCH_ODDS, least))
-
-        # Losses that have all been equal, but for one, say nothing of what the arm can do.
-        floor = jnp.maximum(floor, jnp.where(swing <= _FLAT * gap, _FLAT_FLOOR * decay, 0))
-        # Wait for a large gain to come again, unless the run is too short to tell it from a fluke.
-        budget = _GAIN_BUDGET * gain + _GAIN_ERRORS * jnp.sqrt(own.squares.value)
-        beyond_noise = gain - _FLUKE * jnp.maximum(swing, leader.swing)
-        may_recur = (pulls * gap * gain < budget * beyond_noise) & (gain < t * gap)
-        floor = jnp.maximum(floor, jnp.where(may_recur, _GAIN_FLOOR * decay, 0))
-        if self.sigma is not None:
-            # Under the bound, gains that make up a gap come at least this often.
-            frequency = power(jnp.minimum(gap / self._unit, 1), self.epsilon / (self.epsilon - 1))
-            floor = jnp.maximum(floor, (1 + pulls * frequency / 4) ** -4 / (2 * self.num_arms))
-        least_weight = jnp.where(is_known, jnp.minimum(floor * plan.total_weight, 1), 1)
-        return Belief(mean, variance, suspicion, least_weight)
-
-    @property
-    def _unit(self) -> Numeric:
-        return self.sigma ** (1 / self.epsilon)
+        base = floors.base_floor(t, self.floor_scale)
+        search = floors.search_floor(t, self.floor_scale, self.num_arms, gap, spread, leader)
+        suspicion = jnp.clip(suspicion, 1, jnp.maximum(1 / base, 1))
+        floor = jnp.maximum(search, floors.change_floor(suspicion, search, base))
+        floor = jnp.maximum(floor, floors.flat_floor(t, gap, spread))
+        floor = jnp.maximum(floor, floors.gain_floor(t, gap, moments, spread, leader))
+        if self.epsilon is not None and self.sigma is not None:
+            bound = floors.bound_floor(self.epsilon, self.sigma, self.num_arms, gap, pulls)
+            floor = jnp.maximum(floor, bound)
+        least_weight = jnp.where(moments.has_mean, jnp.minimum(floor * plan.total_weight, 1), 1)
+        return Belief(mean, jnp.maximum(variance, _least_variance()), suspicion, least_weight)
 
     def _checked(self, state: State) -> State:
-        """The state as JAX arrays, unless it was made for other arms."""
+        """The state as JAX arrays. Raises if it was made for another number of arms."""
         self._check_arms(state.cumulative_loss.value)
         return jax.tree.map(jnp.asarray, state)
 
 
-def _spread(own: TrimmedMoments) -> Spread:
-    # The range stands for the two losses set aside, so that a few close ones claim no calm.
-    variance = (own.squares.value + (own.highest - own.lowest) ** 2) / own.pulls.astype(float)
-    swing = jnp.minimum(own.highest - own.mean.value, own.mean.value - own.lowest)
-    return Spread(variance, jnp.where(own.pulls > 2, swing, 0))
-
-
 def _gaps(means: Array, least_mean: Array) -> Array:
+    """How far each mean is above the leader's, or 0 for an arm that has no mean yet."""
     return jnp.where(means < jnp.inf, means - least_mean, 0)
 
 
-def _odds_of_change(surprise: Array, gap: Array, noise: Array) -> Array:
-    """A step of Page's test: is this loss more like a new leader's than the arm's own?"""
+def _posterior(variances: Array, gaps: Array) -> Array:
+    """w: a weight for each arm, which is 1 for the leader."""
+    variances, gaps = stop_gradient_unless(gaps > 0, (variances, gaps))
+    return (variances / (variances + gaps**2)) ** _POSTERIOR_POWER
+
+
+def _audit(beta: Array, cumulative_loss: Array, regret: Array) -> tuple[Array, Array]:
+    """FTRL's weights q, and the trust that its estimates leave in the posterior."""
+    weights = (beta / (beta + 2 * cumulative_loss)) ** 2
+    return weights, 1 / (1 + (regret / (_REGRET_BUDGET * beta)) ** _TRUST_POWER)
+
+
+def _test_for_change(odds: Array, surprise: Array, gap: Array, noise: Array) -> Array:
+    """A step of Page's test: the odds that the arm now leads, after one more of its losses."""
+    surprise, gap, noise = stop_gradient_unless(noise > _least_variance(), (surprise, gap, noise))
     deviation = jnp.sqrt(noise)
     change = gap / deviation + _CHANGE_MARGIN
     clipped = jnp.clip(surprise / deviation, -_CHANGE_CLIP - change, _CHANGE_CLIP)
-    return jnp.exp(-change * (2 * clipped + change))
+    log_ratio = -change * (2 * clipped + change)
+    # Odds that overflow are capped by the caller.
+    odds, log_ratio = stop_gradient_unless(jnp.exp(log_ratio) < jnp.inf, (odds, log_ratio))
+    return odds * jnp.exp(log_ratio)
 
 
 def _least_variance() -> float:
-    """Stands for a variance of 0, with room to be scaled down and stay a normal number."""
+    """What replaces a variance of 0. It can be divided by 1024 and still not underflow."""
     return 1024 * float(jnp.finfo(jnp.result_type(float)).tiny)

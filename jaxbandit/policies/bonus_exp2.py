@@ -5,11 +5,13 @@ import warnings
 from dataclasses import KW_ONLY, field
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax import Array
 
 from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric, RenewsDefaults
+from jaxbandit.core.pytree import RenewsDefaults
 from jaxbandit.numerics.powers import power
 from jaxbandit.numerics.shannon import solve_shannon
 from jaxbandit.numerics.whitening import products_with, squared_norms, whiten
@@ -50,12 +52,12 @@ class BonusExp2(BonusFTRL, RenewsDefaults):
     array([0.5, 0.5, 0. ])
     """
 
-    features: Numeric
-    epsilon: Numeric
-    sigma: Numeric
-    horizon: Numeric
+    features: npt.ArrayLike
+    epsilon: float | Array
+    sigma: float | Array
+    horizon: float | Array
     _: KW_ONLY
-    exploration: Numeric = None
+    exploration: npt.ArrayLike | None = None
     _geometry: Geometry = field(init=False)
 
     _about = About(
@@ -76,7 +78,12 @@ class BonusExp2(BonusFTRL, RenewsDefaults):
 
     @classmethod
     def practical(
-        cls, features: Numeric, epsilon: Numeric, sigma: Numeric, horizon: Numeric, **options: Any
+        cls,
+        features: npt.ArrayLike,
+        epsilon: float | Array,
+        sigma: float | Array,
+        horizon: float | Array,
+        **options: Any,
     ) -> Self:
         """The algorithm with tuned knobs, which `options` override. The proofs do not cover it."""
         return cls(
@@ -85,31 +92,32 @@ class BonusExp2(BonusFTRL, RenewsDefaults):
 
     @property
     def num_arms(self) -> int:
-        return len(self.features)
+        return np.shape(self.features)[0]
 
     def check_horizon(self, horizon: int) -> None:
-        if not checks.is_traced(self.horizon) and horizon > (own := int(np.min(self.horizon))):
+        if not checks.is_traced(self.horizon) and horizon > (planned := int(np.min(self.horizon))):
             warnings.warn(
-                f"this {type(self).__name__} is playing past its horizon of {own:,}, at a learning "
-                "rate that is too high for longer; build it with the horizon that it will play",
+                f"this {type(self).__name__} is playing past its horizon of {planned:,}, at a "
+                "learning rate that is too high for longer; build it with the horizon that it will "
+                "play",
                 stacklevel=2,
             )
 
     def plan_round(
         self, round: Array, cumulative_loss: Array, rate_state: Any, last: Plan | None
     ) -> Plan:
-        if last is None:
-            # Line 1: beta, s and gamma, which never change.
-            dimension = self._geometry.dimension
-            beta = dimension**0.5 * (self.horizon / math.log(self.num_arms)) ** (1 / self.epsilon)
-            beta = beta / self.learning_rate_scale
-            threshold = self.threshold_scale * beta / 2
-            last = Plan(None, beta, threshold, gamma=dimension / threshold**2)
-        # Line 3: q_t.
-        return last._replace(solution=solve_shannon(cumulative_loss, last.beta))
+        if last is not None:
+            # Line 3: q_t.
+            return last._replace(solution=solve_shannon(cumulative_loss, last.beta))
+        # Line 1: beta, s and gamma, which never change.
+        dimension = self._geometry.dimension
+        beta = dimension**0.5 * (self.horizon / math.log(self.num_arms)) ** (1 / self.epsilon)
+        beta = beta / self.learning_rate_scale
+        threshold = self.threshold_scale * beta / 2
+        return Plan(solve_shannon(cumulative_loss, beta), beta, threshold, dimension / threshold**2)
 
-    def exploration_distribution(self) -> Numeric:
-        return self.exploration
+    def exploration_distribution(self) -> float | Array:
+        return jnp.asarray(self.exploration, float)
 
     def estimate_and_bonus(
         self, plan: Plan, p: Array, arm: Array, loss: Array

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric, static
+from jaxbandit.core.pytree import static
 from jaxbandit.numerics.arms import is_arm, largest_and_rest
 from jaxbandit.numerics.powers import power
 from jaxbandit.numerics.tsallis import solve_tsallis, tsallis_residual
@@ -53,10 +53,10 @@ class BonusINF(BonusFTRL):
     """
 
     num_arms: int = static()
-    epsilon: Numeric
-    sigma: Numeric
+    epsilon: float | Array
+    sigma: float | Array
     _: KW_ONLY
-    beta_schedule: Callable[[Array], Numeric] | None = static(default=None, kw_only=True)
+    beta_schedule: Callable[[Array], float | Array] | None = static(default=None, kw_only=True)
 
     _about = About(
         regime="both",
@@ -79,14 +79,16 @@ class BonusINF(BonusFTRL):
             checks.positive("beta_schedule(0)", _call_schedule(self.beta_schedule, jnp.int32(0)))
 
     @classmethod
-    def practical(cls, num_arms: int, epsilon: Numeric, sigma: Numeric, **options: Any) -> Self:
+    def practical(
+        cls, num_arms: int, epsilon: float | Array, sigma: float | Array, **options: Any
+    ) -> Self:
         """The algorithm with tuned knobs, which `options` override. The proofs do not cover it."""
         return cls(num_arms, epsilon, sigma, **practical_knobs("BonusINF", epsilon) | options)
 
     def plan_round(
         self, round: Array, cumulative_loss: Array, rate_state: Any, last: Plan | None
     ) -> Plan:
-        r = self._r()
+        r = self._tsallis_order()
         # Line 3: beta_t.
         beta = self._beta(round) / self.learning_rate_scale
 
@@ -94,13 +96,14 @@ class BonusINF(BonusFTRL):
         scaled_loss = cumulative_loss * (1 / beta)
         solution = solve_tsallis(scaled_loss, r, 1.0 if last is None else last.solution.offset)
 
-        # Line 5: s_t. As alpha - 1 = -1/r is negative, the paper's min(q, q_*) becomes a max.
+        # Line 5: s_t. The power alpha - 1 = -1/r is negative, so min(q, q_*) becomes a max.
         q_star = jnp.minimum(*largest_and_rest(solution.q))
         q_power, q_star_power = scaled_loss + solution.offset, power(q_star, -1 / r)
         scale = self.threshold_scale * beta / (8 * r)
         threshold = scale * jnp.maximum(q_power, q_star_power)
 
         # Line 6: gamma_t, from the threshold of the leading arm, which is the least.
+        # The cap only prevents an overflow.
         gamma = self.num_arms * q_star * jnp.minimum(power(scale, -r), 1e30)
         return Plan(solution, beta, threshold, gamma)
 
@@ -113,21 +116,21 @@ class BonusINF(BonusFTRL):
         return estimate, power(p * plan.threshold, 1 - self.epsilon)
 
     def solver_residual(self, cumulative_loss: Array, plan: Plan) -> Array:
-        return tsallis_residual(cumulative_loss / plan.beta, self._r(), plan.solution)
+        return tsallis_residual(cumulative_loss / plan.beta, self._tsallis_order(), plan.solution)
 
-    def _r(self) -> Numeric:
-        """1/(1 - alpha)."""
+    def _tsallis_order(self) -> float | Array:
+        """r = 1/(1 - alpha)."""
         return self.epsilon / (self.epsilon - 1)
 
     def _beta(self, round: Array) -> Array:
         if self.beta_schedule is not None:
             beta = jnp.asarray(_call_schedule(self.beta_schedule, round - 1), float)
             return jnp.where(beta > 0, beta, jnp.nan)
-        r = self._r()
+        r = self._tsallis_order()
         return jnp.maximum(8 * r * self.num_arms ** (1 / r), power(round, 1 / self.epsilon))
 
 
-def _call_schedule(schedule: Callable[[Array], Numeric], count: Array) -> Numeric:
+def _call_schedule(schedule: Callable[[Array], float | Array], count: Array) -> float | Array:
     # optax mixes the integer count with floats, which strict promotion forbids.
     with jax.numpy_dtype_promotion("standard"):
         return schedule(count)

@@ -5,16 +5,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-_RATE = 1 / 64
-# In variances, for each arm: an arm that began luckily disappoints, which looks like a level too.
+_RATE = 1 / 64  # the weight of the newest loss in the drift
+# The evidence needed, in variances for each arm. It grows with the arms because an arm whose first
+# losses were lucky then runs above its mean, which also looks like a drift.
 _ENOUGH_EVIDENCE = 7.5
-# Less than all, because the drift may be the leader's own, and its mean must still learn that.
+# The share of the drift that is taken off a loss. It is below 1 because only the leader may have
+# changed, and then the leader's mean must still follow.
 _SHARED = 0.75
 
 
 class Drift(NamedTuple):
     value: Array  # how far recent losses have been above their arms' means
-    evidence: Array  # the squared error that it has saved in predicting them
+    evidence: Array  # by how much the drift has lowered the squared error of predicting losses
 
     def added(self, surprise: Array) -> "Drift":
         """`surprise` is a loss less its arm's mean and less the drift."""

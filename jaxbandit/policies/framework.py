@@ -11,20 +11,21 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric
+from jaxbandit.numerics.arms import or_nan
 from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.policies.base import Policy
 
 
 class Plan(NamedTuple):
-    """What is settled before a round is played."""
+    """The part of a round that is computed before its arm is drawn."""
 
     solution: Any  # the solver's answer: q_t as `.q`, and its warm start for the next round
-    beta: Numeric  # the inverse learning rate
-    threshold: Numeric  # s_t, one number or one an arm
-    gamma: Numeric  # the share of exploration
+    beta: Array  # the inverse learning rate
+    threshold: Array  # s_t, one number or [K]
+    gamma: Array  # the share of exploration
 
 
 class State(NamedTuple):
@@ -68,18 +69,18 @@ class BonusFTRL(Policy, abc.ABC):
     """
 
     _: KW_ONLY
-    learning_rate_scale: Numeric = 1.0
-    threshold_scale: Numeric = 1.0
-    bonus_scale: Numeric = 1.0
+    learning_rate_scale: float | Array = 1.0
+    threshold_scale: float | Array = 1.0
+    bonus_scale: float | Array = 1.0
 
     _knobs: ClassVar[tuple[str, ...]] = "learning_rate_scale", "threshold_scale", "bonus_scale"
 
     if TYPE_CHECKING:
-        # Each instance declares these as fields, after its own first argument.
+        # Each instance declares these as fields, after its first argument.
         @property
-        def epsilon(self) -> Numeric: ...
+        def epsilon(self) -> float | Array: ...
         @property
-        def sigma(self) -> Numeric: ...
+        def sigma(self) -> float | Array: ...
 
     def __post_init__(self) -> None:
         for name in ("epsilon", "sigma"):
@@ -96,7 +97,7 @@ class BonusFTRL(Policy, abc.ABC):
     @abc.abstractmethod
     def plan_round(
         self, round: Array, cumulative_loss: Array, rate_state: Any, last: Plan | None
-    ) -> tuple[Any, Numeric, Numeric, Numeric]:
+    ) -> tuple[Any, ArrayLike, ArrayLike, ArrayLike]:
         """q_t, beta_t, s_t and gamma_t, as the tuple `(solution, beta, threshold, gamma)`.
 
         `round` counts from 1, and the least entry of `cumulative_loss` is 0. `last` is the plan of
@@ -106,10 +107,10 @@ class BonusFTRL(Policy, abc.ABC):
     @abc.abstractmethod
     def estimate_and_bonus(
         self, plan: Plan, p: Array, arm: Array, loss: Array
-    ) -> tuple[Array, Numeric]:
+    ) -> tuple[Array, ArrayLike]:
         """The estimate [K] of the losses before clipping, and b_t, for an `arm` drawn from `p`."""
 
-    def exploration_distribution(self) -> Numeric:
+    def exploration_distribution(self) -> float | Array:
         """p_0, by default uniform."""
         return 1 / self.num_arms
 
@@ -118,7 +119,7 @@ class BonusFTRL(Policy, abc.ABC):
         return ()
 
     def next_rate_state(self, state: State, p: Array) -> Any:
-        """What it has accumulated once `p` is played from `state.plan` and `state.rate_state`."""
+        """`state.rate_state` after the round of `state.plan`, whose arm was drawn from `p`."""
         return state.rate_state
 
     def solver_residual(self, cumulative_loss: Array, plan: Plan) -> Array:
@@ -126,15 +127,15 @@ class BonusFTRL(Policy, abc.ABC):
         return jnp.abs(plan.solution.q.sum() - 1)
 
     def init(self) -> State:
-        nothing = CompensatedSum.zeros(checks.num_arms(self.num_arms))
-        return self._planned(jnp.int32(1), nothing, self.first_rate_state(), None)
+        no_loss = CompensatedSum.zeros(checks.num_arms(self.num_arms))
+        return self._state_for_round(jnp.int32(1), no_loss, self.first_rate_state(), None)
 
     def probabilities(self, state: State) -> Array:
         plan = self._checked(state).plan
         return (1 - plan.gamma) * plan.solution.q + plan.gamma * self.exploration_distribution()
 
     def update(
-        self, state: State, arm: Numeric, loss: Numeric, probability: Numeric = None
+        self, state: State, arm: ArrayLike, loss: ArrayLike, probability: ArrayLike | None = None
     ) -> tuple[State, Info]:
         """Learn that `arm` lost `loss`. Returns the next state, and `info` on this round.
 
@@ -146,7 +147,7 @@ class BonusFTRL(Policy, abc.ABC):
         round, state, unit = state.round, self._checked(state), self._unit()
         if not checks.is_traced(round):
             self.check_horizon(int(round))
-        # A log can play an arm whose probability has underflowed.
+        # Logged data can hold an arm whose probability here has underflowed to 0.
         plan, p = state.plan, jnp.maximum(self.probabilities(state), jnp.finfo(loss.dtype).tiny)
 
         estimate, bonus = self.estimate_and_bonus(plan, p, arm, loss / unit)
@@ -155,8 +156,7 @@ class BonusFTRL(Policy, abc.ABC):
         if probability is not None:
             estimate *= p[arm] / jnp.minimum(jnp.asarray(probability, float), 1)
         is_clipped = jnp.abs(estimate) > plan.threshold
-        # 0 * loss carries a NaN into the state even if the estimator dropped it.
-        kept = jnp.where(is_clipped, 0, estimate) + 0 * loss
+        kept = or_nan(jnp.where(is_clipped, 0, estimate), loss)
         cumulative_loss = state.cumulative_loss.add(kept - bonus).less_minimum()
 
         info = Info(
@@ -169,20 +169,20 @@ class BonusFTRL(Policy, abc.ABC):
             residual=self.solver_residual(state.cumulative_loss.value, plan),
         )
         rate_state = self.next_rate_state(state, p)
-        return self._planned(state.round + 1, cumulative_loss, rate_state, plan), info
+        return self._state_for_round(state.round + 1, cumulative_loss, rate_state, plan), info
 
     def is_sound(self, state: State) -> Array:
         plan = self._checked(state).plan
         # Normalising q spreads a NaN in any arm's total to every arm.
         return jnp.isfinite(plan.solution.q[0] + plan.gamma + plan.beta)
 
-    def _unit(self) -> Numeric:
+    def _unit(self) -> float | Array:
         return self.sigma ** (1 / self.epsilon)
 
-    def _planned(
+    def _state_for_round(
         self, round: Array, cumulative_loss: CompensatedSum, rate_state: Any, last: Plan | None
     ) -> State:
-        """The state in which `round` is played."""
+        """Call `plan_round`, check its shapes, and cap gamma at 1."""
         solution, beta, threshold, gamma = self.plan_round(
             round, cumulative_loss.value, rate_state, last
         )
@@ -202,11 +202,11 @@ class BonusFTRL(Policy, abc.ABC):
         return State(round, cumulative_loss, plan, rate_state)
 
     def _checked(self, state: State) -> State:
-        """The state as JAX arrays, unless it was made for other arms."""
+        """The state as JAX arrays. Raises if it was made for another number of arms."""
         self._check_arms(state.cumulative_loss.value)
         return jax.tree.map(jnp.asarray, state)
 
-    def _shaped(self, name: str, value: Numeric, *shapes: tuple[int, ...]) -> Array:
+    def _shaped(self, name: str, value: ArrayLike, *shapes: tuple[int, ...]) -> Array:
         if jnp.shape(value) not in shapes:
             raise ValueError(
                 f"in {type(self).__name__}, {name} must have shape "

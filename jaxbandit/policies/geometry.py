@@ -1,36 +1,40 @@
 """The arms of a linear bandit, prepared once on the host."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
+from jax import Array
 
 from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric
 from jaxbandit.numerics import design
 
 
 class Geometry(NamedTuple):
-    """Well-conditioned coordinates, on which the paper's linear algorithms play as on the features.
+    """Well-conditioned coordinates for the arms. They give the same play as the features would.
 
-    Rows of zeros stand in for dependent columns, so the shapes do not depend on the rank.
+    Each dependent column becomes a row of zeros, so the shapes do not depend on the rank.
     """
 
-    vectors: Numeric  # [columns, K]
-    dimension: Numeric  # d
-    exploration: Numeric  # p_0
+    vectors: np.ndarray | Array  # [columns, K]
+    dimension: np.float64 | Array  # d
+    exploration: np.ndarray | Array  # p_0
 
 
-def prepare_arms(features: Any, exploration: Any, *, affine: bool) -> tuple[Numeric, Geometry]:
+def prepare_arms(
+    features: npt.ArrayLike, exploration: npt.ArrayLike | None, *, affine: bool
+) -> tuple[np.ndarray | Array, Geometry]:
     """Check the features, and find their span or affine hull and its optimal design."""
     checked = checks.array("features", features, "arms", "columns")
     num_arms, columns = checked.shape
     width = min(columns, num_arms - affine)
-    if exploration is not None:
-        exploration = checks.distribution("exploration", exploration, num_arms)
+    given = (
+        None if exploration is None else checks.distribution("exploration", exploration, num_arms)
+    )
 
-    def on_host(features: np.ndarray, exploration: Numeric) -> Geometry:
+    def on_host(features: np.ndarray, exploration: np.ndarray | None) -> Geometry:
         vectors = design.orthonormal_coordinates(features, affine=affine)[:, :width]
         dimension = vectors.shape[1]
         spanning = design.with_intercept(vectors) if affine else vectors
@@ -47,14 +51,14 @@ def prepare_arms(features: Any, exploration: Any, *, affine: bool) -> tuple[Nume
         return Geometry(padded, np.float64(dimension), exploration)
 
     if not checks.is_traced(checked):
-        return checked, on_host(checked, exploration)
+        return checked, on_host(checked, given)
 
-    def callback(*arrays: Any) -> Geometry:
+    def callback(*arrays: Array | None) -> Geometry:
         geometry = on_host(*jax.tree.map(lambda array: np.asarray(array, np.float64), arrays))
-        return Geometry(*(np.asarray(part, checked.dtype) for part in geometry))
+        return Geometry._make(np.asarray(part, checked.dtype) for part in geometry)
 
     shapes = (width, num_arms), (), (num_arms,)
-    expected = Geometry(*(jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes))
-    return checked, jax.pure_callback(
-        callback, expected, checked, exploration, vmap_method="sequential"
+    expected = Geometry._make(
+        jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes
     )
+    return checked, jax.pure_callback(callback, expected, checked, given, vmap_method="sequential")

@@ -4,10 +4,13 @@ import math
 from dataclasses import KW_ONLY, field
 from typing import Any, Self
 
+import jax.numpy as jnp
+import numpy as np
+import numpy.typing as npt
 from jax import Array
 
 from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric, RenewsDefaults
+from jaxbandit.core.pytree import RenewsDefaults
 from jaxbandit.numerics.arms import largest_and_rest
 from jaxbandit.numerics.hybrid import Regularisers
 from jaxbandit.numerics.pairwise import absolute_moments
@@ -16,11 +19,11 @@ from jaxbandit.numerics.whitening import centre, products_with, whiten
 from jaxbandit.policies.base import About
 from jaxbandit.policies.framework import Plan
 from jaxbandit.policies.geometry import Geometry, prepare_arms
-from jaxbandit.policies.ht_spm import CONSTANT_LIMITS, Round, SPMFramework
+from jaxbandit.policies.ht_spm import CONSTANT_LIMITS, Algorithm3, q_star
 from jaxbandit.policies.practical import practical_knobs
 
 
-class LinearHTSPM(SPMFramework, RenewsDefaults):
+class LinearHTSPM(Algorithm3, RenewsDefaults):
     r"""Algorithm 3 of Zhao, Ito and Li (arXiv:2508.13679) for linear bandits. It needs no horizon.
 
     This is `HTSPM` with the parts below. Losses are in units of u = sigma^(1/epsilon), the features
@@ -62,15 +65,15 @@ class LinearHTSPM(SPMFramework, RenewsDefaults):
     45.25 0.333
     """
 
-    features: Numeric
-    epsilon: Numeric
-    sigma: Numeric
+    features: npt.ArrayLike
+    epsilon: float | Array
+    sigma: float | Array
     _: KW_ONLY
-    exploration: Numeric = None
-    alpha: Numeric = None
-    alpha_bar: Numeric = None
-    beta_1: Numeric = None
-    beta_bar: Numeric = None
+    exploration: npt.ArrayLike | None = None
+    alpha: float | Array | None = None
+    alpha_bar: float | Array | None = None
+    beta_1: float | Array | None = None
+    beta_bar: float | Array | None = None
     _geometry: Geometry = field(init=False)
 
     _about = About(
@@ -87,24 +90,30 @@ class LinearHTSPM(SPMFramework, RenewsDefaults):
         super().__post_init__()
         features, geometry = prepare_arms(self.features, self.exploration, affine=True)
         self._set(features=features, exploration=geometry.exploration, _geometry=geometry)
-        if self.alpha is None:
-            self._set(alpha=max(0.5, 1 - 1 / math.log(self.num_arms)))
         for name, limits in CONSTANT_LIMITS.items():
             if getattr(self, name) is not None:
                 self._set(**{name: checks.number(name, getattr(self, name), **limits)})
+        self._set(alpha=self._alpha_or_default())
 
     @classmethod
-    def practical(cls, features: Numeric, epsilon: Numeric, sigma: Numeric, **options: Any) -> Self:
+    def practical(
+        cls, features: npt.ArrayLike, epsilon: float | Array, sigma: float | Array, **options: Any
+    ) -> Self:
         """The algorithm with tuned knobs, which `options` override. The proofs do not cover it."""
         return cls(features, epsilon, sigma, **practical_knobs("LinearHTSPM", epsilon) | options)
 
     @property
     def num_arms(self) -> int:
-        return len(self.features)
+        return np.shape(self.features)[0]
+
+    def _alpha_or_default(self) -> float | Array:
+        if self.alpha is None:
+            return np.float64(max(0.5, 1 - 1 / math.log(self.num_arms)))
+        return self.alpha
 
     def _first_regularisers(self) -> Regularisers:
-        alpha, alpha_bar, beta_1, beta_bar = self.alpha, self.alpha_bar, self.beta_1, self.beta_bar
-        epsilon, dimension = self.epsilon, self._geometry.dimension
+        alpha_bar, beta_1, beta_bar = self.alpha_bar, self.beta_1, self.beta_bar
+        alpha, epsilon, dimension = self._alpha_or_default(), self.epsilon, self._geometry.dimension
         if alpha_bar is None:
             alpha_bar = (epsilon - 1) * (1 - alpha)
         if beta_1 is None:
@@ -113,25 +122,26 @@ class LinearHTSPM(SPMFramework, RenewsDefaults):
             beta_bar = 64 / (1 - alpha) ** 3 * dimension**epsilon * beta_1 ** (1 - epsilon)
         return Regularisers(alpha, beta_1, alpha_bar, beta_bar)
 
-    def exploration_distribution(self) -> Numeric:
-        return self.exploration
+    def exploration_distribution(self) -> Array:
+        return jnp.asarray(self.exploration, float)
 
-    def _threshold(self, view: Round) -> Array:
-        return (1 - self.alpha) * view.beta * power(view.q_star, self.alpha - 1) / 8
-
-    def _gamma(self, view: Round) -> Array:
-        return 4 * self._geometry.dimension / view.threshold**2
+    def _threshold_and_gamma(self, beta: Array, q: Array) -> tuple[Array, Array]:
+        alpha = self._alpha_or_default()
+        threshold = self.threshold_scale * ((1 - alpha) * beta * power(q_star(q), alpha - 1) / 8)
+        return threshold, 4 * self._geometry.dimension / threshold**2
 
     def estimate_and_bonus(
         self, plan: Plan, p: Array, arm: Array, loss: Array
     ) -> tuple[Array, Array]:
+        # Line 7. The inner products of the centred and whitened features are the c_ab.
         vectors = whiten(centre(self._geometry.vectors, p), p)
         moments = absolute_moments(vectors, p, self.epsilon)
         return products_with(vectors, arm) * loss, power(plan.threshold, 1 - self.epsilon) * moments
 
-    def _z_and_w(self, view: Round) -> tuple[Array, Array]:
-        epsilon, dimension = self.epsilon, self._geometry.dimension
-        spread = power(view.q_star, 1 - self.alpha) / (1 - self.alpha)
-        _, rest = largest_and_rest(view.p)
-        z = power(spread, epsilon - 1) * dimension ** (epsilon / 2) * power(rest, 2 - epsilon)
-        return z, dimension * spread**2
+    def _z_and_w(self, plan: Plan, p: Array) -> tuple[Array, Array]:
+        alpha, epsilon, dimension = self._alpha_or_default(), self.epsilon, self._geometry.dimension
+        # z and w are both powers of this, which is beta_t / (8 s) before `threshold_scale`.
+        ratio = power(q_star(plan.solution.q), 1 - alpha) / (1 - alpha)
+        _, rest = largest_and_rest(p)
+        z = power(ratio, epsilon - 1) * dimension ** (epsilon / 2) * power(rest, 2 - epsilon)
+        return z, dimension * ratio**2

@@ -1,7 +1,12 @@
 """The knobs behind the `practical` constructors. docs/tuning.md says how they were found."""
 
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
 from jaxbandit.core import checks
-from jaxbandit.core.pytree import Numeric
 
 # Each knob at epsilon = 1.2 and at epsilon = 2.
 KNOBS: dict[str, dict[str, tuple[float, float]]] = {
@@ -15,13 +20,14 @@ KNOBS: dict[str, dict[str, tuple[float, float]]] = {
 }
 
 
-def between(ends: tuple[Numeric, Numeric], epsilon: Numeric) -> Numeric:
-    """Geometric in 1/epsilon between the ends, and constant below 1.2, where nothing was tuned."""
+def between(ends: tuple[float | Array, float | Array], epsilon: float | Array) -> float | Array:
+    """Interpolate a knob geometrically in 1/epsilon. Below 1.2 it keeps its value at 1.2."""
     share = (1 / 1.2 - 1 / epsilon) / (1 / 1.2 - 1 / 2)
-    share = (share + abs(share)) / 2
+    share = jnp.maximum(share, 0) if isinstance(share, Array) else np.maximum(share, 0)
     return ends[0] ** (1 - share) * ends[1] ** share
 
 
-def practical_knobs(algorithm: str, epsilon: Numeric) -> dict[str, Numeric]:
+def practical_knobs(algorithm: str, epsilon: float | Array) -> dict[str, Any]:
+    """Keyword arguments for the algorithm's constructor."""
     epsilon = checks.epsilon(epsilon)
     return {name: between(ends, epsilon) for name, ends in KNOBS[algorithm].items()}

@@ -1,24 +1,26 @@
-"""AutoINF's centre and scale, for the algorithms that are told a bound."""
+"""Estimating the level and scale of the losses, for algorithms that otherwise need a bound."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxbandit.core.pytree import Numeric
+from jaxbandit.numerics.arms import or_nan, stop_gradient_unless
 from jaxbandit.policies.base import Policy
-from jaxbandit.policies.framework import BonusFTRL
+from jaxbandit.policies.framework import BonusFTRL, Info
+from jaxbandit.policies.framework import State as InnerState
 from jaxbandit.policies.trimmed import TrimmedMoments
 
 # Fewer losses than this give no scale worth dividing by.
 _LEAST_KEPT = 8
 # How far from the mean a loss can count, in standard deviations of the sum of the earlier ones.
-_REACH = 8.0
+_LOSS_CAP = 8.0
 
 
 class State(NamedTuple):
-    inner: Any
+    inner: InnerState
     moments: TrimmedMoments  # of all the losses, as if of one arm
 
 
@@ -39,7 +41,7 @@ def standardise(policy: BonusFTRL) -> Policy:
 class Standardised(Policy):
     """What `standardise` returns."""
 
-    policy: Any
+    policy: BonusFTRL
 
     def __post_init__(self) -> None:
         if not isinstance(self.policy, BonusFTRL):
@@ -56,18 +58,19 @@ class Standardised(Policy):
         return self.policy.probabilities(state.inner)
 
     def update(
-        self, state: State, arm: Numeric, loss: Numeric, probability: Numeric = None
-    ) -> tuple[State, Any]:
+        self, state: State, arm: ArrayLike, loss: ArrayLike, probability: ArrayLike | None = None
+    ) -> tuple[State, Info]:
         arm, loss = self._feedback(arm, loss, probability)
         moments = jax.tree.map(jnp.asarray, state.moments)
-        scale = jnp.sqrt(moments.pooled_variance())
-        has_scale = (moments.kept[0] >= _LEAST_KEPT) & (scale != 0)
-        centre = moments.mean.value[0]
-        standard = jnp.where(has_scale, (loss - centre) / scale, 0 * loss)
+        centre, variance = moments.mean.value[0], moments.pooled_variance()
+        has_scale = (moments.kept[0] >= _LEAST_KEPT) & (variance != 0)
+        deviation, variance = stop_gradient_unless(has_scale, (loss - centre, variance))
+        scale = jnp.sqrt(variance)
+        standard = jnp.where(has_scale, deviation / scale, or_nan(jnp.zeros(()), loss))
         inner, info = self.policy.update(state.inner, arm, standard, probability)
-        # Unclipped, a second wild loss would swell the scale and stop all learning.
-        reach = jnp.where(has_scale, _REACH * scale * jnp.sqrt(moments.kept[0]), jnp.inf)
-        counted = jnp.clip(loss, centre - reach, centre + reach)
+        # Trimming sets one huge loss aside. Unclipped, a second would swell the scale for good.
+        cap = jnp.where(has_scale, _LOSS_CAP * scale * jnp.sqrt(moments.kept[0]), jnp.inf)
+        counted = jnp.clip(loss, centre - cap, centre + cap)
         return State(inner, moments.added(counted, jnp.inf)[0]), info
 
     def is_sound(self, state: State) -> Array:

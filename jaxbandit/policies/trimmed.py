@@ -6,12 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbandit.core.pytree import Numeric
 from jaxbandit.numerics.compensated import CompensatedSum
 
 
+class Spread(NamedTuple):
+    """Two measures of one arm's noise."""
+
+    variance: Array
+    swing: Array  # the lesser of the distances from the mean to the lowest and the highest loss
+
+
 class TrimmedMoments(NamedTuple):
-    """One entry an arm. A wild loss is set aside with no need of a scale, even if it is first."""
+    """One entry for each arm. Trimming needs no scale, so it guards even against the first loss."""
 
     pulls: Array
     lowest: Array
@@ -21,26 +27,42 @@ class TrimmedMoments(NamedTuple):
 
     @classmethod
     def empty(cls, num_arms: int) -> "TrimmedMoments":
-        far, zeros = jnp.full(num_arms, jnp.inf, float), CompensatedSum.zeros(num_arms)
-        return cls(jnp.zeros(num_arms, jnp.int32), far, -far, zeros, zeros)
+        infinite, zeros = jnp.full(num_arms, jnp.inf, float), CompensatedSum.zeros(num_arms)
+        return cls(jnp.zeros(num_arms, jnp.int32), infinite, -infinite, zeros, zeros)
 
     @property
     def kept(self) -> Array:
-        """How many losses the mean is of."""
+        """How many losses are in the mean."""
         return jnp.maximum(self.pulls - 2, 0).astype(float)
+
+    @property
+    def has_mean(self) -> Array:
+        return self.pulls > 2
+
+    @property
+    def best_gain(self) -> Array:
+        """How far the lowest loss is below the mean."""
+        return self.mean.value - self.lowest
+
+    def spread(self) -> Spread:
+        # Add the squared range for the two trimmed losses. Otherwise a few similar losses would
+        # give a variance near 0.
+        squares = self.squares.value + (self.highest - self.lowest) ** 2
+        swing = jnp.minimum(self.highest - self.mean.value, self.best_gain)
+        return Spread(squares / self.pulls.astype(float), jnp.where(self.has_mean, swing, 0))
 
     def of_arm(self, arm: Array) -> "TrimmedMoments":
         return jax.tree.map(lambda values: values[arm], self)
 
-    def added(self, loss: Array, reach: Numeric) -> tuple["TrimmedMoments", Array]:
+    def added(self, loss: Array, cap: float | Array) -> tuple["TrimmedMoments", Array]:
         """One arm's moments with one more loss, and by how much its `squares` grew.
 
-        What joins the mean counts as at most `reach` above it.
+        A loss that joins the mean counts as at most `cap` above that mean.
         """
         # A new extreme is set aside, and the one that it replaces joins the mean.
         joining = jnp.clip(loss, self.lowest, self.highest)
         surprise = (joining - self.mean.value) - self.mean.error
-        surprise = jnp.where(self.pulls > 2, jnp.minimum(surprise, reach), surprise)
+        surprise = jnp.where(self.has_mean, jnp.minimum(surprise, cap), surprise)
         surprise = jnp.where(self.pulls < 2, 0, surprise)
         step = surprise / (self.kept + 1)
         growth = self.kept * step * surprise

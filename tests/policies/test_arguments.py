@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import jaxbandit as jb
-from tests.policies.test_contract import PARTS
+from tests.policies.test_contract import PARTS, general
 from tests.policies.test_traces import replay
 
 RANDOM = np.random.default_rng(0)
@@ -94,7 +94,7 @@ def test_the_general_form_with_the_linear_parts_is_the_linear_algorithm(float64)
         return centred @ jnp.linalg.solve((centred.T * round.p[None]) @ centred, centred.T)
 
     constants = {"alpha": 0.6, "alpha_bar": 0.3, "beta_1": 90.0, "beta_bar": 20.0}
-    general = jb.HTSPM(
+    from_parts = jb.HTSPM(
         6,
         1.5,
         1.0,
@@ -108,7 +108,25 @@ def test_the_general_form_with_the_linear_parts_is_the_linear_algorithm(float64)
         w=lambda r: 3 * r.q_star**0.8 / 0.4**2,
     )
     linear = LINEAR["LinearHTSPM"](FEATURES, exploration=UNIFORM, **constants)
-    np.testing.assert_allclose(distributions(general), distributions(linear), rtol=1e-9)
+    np.testing.assert_allclose(distributions(from_parts), distributions(linear), rtol=1e-9)
+
+
+def test_each_part_sees_the_fields_that_are_known_by_then():
+    known = {}
+
+    def watched(name):
+        def part(round, *feedback):
+            later = "threshold", "gamma", "p"
+            known[name] = [field for field in later if getattr(round, field) is not None]
+            return PARTS[name](round, *feedback)
+
+        return part
+
+    policy = dataclasses.replace(general(1.5, 1.0), **{name: watched(name) for name in PARTS})
+    jax.eval_shape(lambda: policy.update(policy.init(), 0, 0.5))
+    assert known.pop("threshold") == []
+    assert known.pop("gamma") == ["threshold"]
+    assert list(known.values()) == [["threshold", "gamma", "p"]] * 4
 
 
 def test_an_adaptive_beta_keeps_growing_by_less_than_float32_resolves():
