@@ -27,7 +27,7 @@ def optimal_design(features: npt.ArrayLike, *, affine: bool = False) -> np.ndarr
     if checks.is_traced(features):
         raise ValueError("features cannot be traced here; find the design outside jit")
     checked = checks.array("features", features, "arms", "columns")
-    vectors = orthonormal_coordinates(checked, affine=affine)
+    vectors = orthonormal_coordinates(np.asarray(checked), affine=affine)
     return g_optimal_design(with_intercept(vectors) if affine else vectors)
 
 

@@ -146,7 +146,7 @@ class AutoINF(Policy):
             raise ValueError(
                 "a bound on E|loss|^epsilon needs epsilon and sigma; give both or neither"
             )
-        if self.sigma is not None:
+        if self.epsilon is not None and self.sigma is not None:
             self._set(
                 epsilon=checks.epsilon(self.epsilon), sigma=checks.positive("sigma", self.sigma)
             )

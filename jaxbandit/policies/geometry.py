@@ -34,13 +34,13 @@ def prepare_arms(
         None if exploration is None else checks.distribution("exploration", exploration, num_arms)
     )
 
-    def on_host(features: np.ndarray, exploration: np.ndarray | None) -> Geometry:
+    def on_host(features: np.ndarray, exploration: np.ndarray | Array | None) -> Geometry:
         vectors = design.orthonormal_coordinates(features, affine=affine)[:, :width]
         dimension = vectors.shape[1]
         spanning = design.with_intercept(vectors) if affine else vectors
         if exploration is None:
             exploration = design.g_optimal_design(spanning)
-        elif not checks.is_traced(exploration) and np.isinf(
+        elif isinstance(exploration, np.ndarray) and np.isinf(
             design.largest_variance(spanning, exploration)
         ):
             raise ValueError(
@@ -50,9 +50,10 @@ def prepare_arms(
         padded = np.pad(vectors.T, [(0, width - dimension), (0, 0)])
         return Geometry(padded, np.float64(dimension), exploration)
 
-    if not checks.is_traced(checked):
+    if isinstance(checked, np.ndarray):
         return checked, on_host(checked, given)
 
+    # The features are traced, so the same work is done through a call to the host.
     def callback(*arrays: Array | None) -> Geometry:
         geometry = on_host(*jax.tree.map(lambda array: np.asarray(array, np.float64), arrays))
         return Geometry._make(np.asarray(part, checked.dtype) for part in geometry)
