@@ -10,6 +10,7 @@ import pytest
 
 import jaxbandit as jb
 from jaxbandit.engine import executable
+from jaxbandit.engine.cpu import options
 
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -25,12 +26,14 @@ if jax.__version_info__[:2] == (0, 10):
     QUICK["xla_cpu_use_fusion_emitters"] = False
     DEFAULT["xla_cpu_use_fusion_emitters"] = True
 GIVEN_FLAGS = os.environ.get("XLA_FLAGS", "")
-QUICK_FLAGS = " ".join([*(f"--{name}={own}".lower() for name, own in QUICK.items()), GIVEN_FLAGS])
+QUICK_FLAGS = " ".join(
+    [*(f"--{name}={value}".lower() for name, value in QUICK.items()), GIVEN_FLAGS]
+)
 NO_OPTIMISER = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 
 with mock.patch.dict(os.environ, XLA_FLAGS=QUICK_FLAGS):
     jax.jit(abs)(0)  # XLA reads its flags once.
-executable._CPU_OPTIONS.update(DEFAULT)
+options.OPTIONS.update(DEFAULT)
 
 
 def pytest_collection_finish():
@@ -47,7 +50,7 @@ def pytest_runtest_setup(item):
         jax.config.update("jax_disable_most_optimizations", is_quick)
         # For child processes.
         os.environ["XLA_FLAGS"] = f"{NO_OPTIMISER} {QUICK_FLAGS}" if is_quick else GIVEN_FLAGS
-        executable._CPU_OPTIONS.update(QUICK if is_quick else DEFAULT)
+        options.OPTIONS.update(QUICK if is_quick else DEFAULT)
         # Neither cache knows how its programs were compiled.
         executable._compiled.cache_clear()
         if not is_quick:

@@ -26,10 +26,10 @@ from benchmarks.timing import median_seconds, timed
 from benchmarks.workloads import EPSILON, FEATURES, SIGMA, Workload
 from benchmarks.yardsticks.own_policies import Thompson
 from jaxbandit.core import display
-from jaxbandit.engine import graph
-from jaxbandit.engine.expansions import expand
-from jaxbandit.engine.program import CHUNK
-from jaxbandit.engine.unrolling import unrolled
+from jaxbandit.engine.batch.program import CHUNK
+from jaxbandit.engine.gpu.unrolling import unrolled
+from jaxbandit.engine.trace.expansions import expand
+from jaxbandit.engine.trace.flattening import trace
 
 _RUNS, _HORIZON = 4096, 10**6
 # The published figures of an H100 SXM with 80 GB.
@@ -137,8 +137,8 @@ class _CountsOverruns(jb.Policy):
             return policy.update(*arguments)[0]
 
         arguments = self.inner, state[0], arm, loss
-        leaves, traced = jax.tree.leaves(arguments), graph.trace(step, *arguments)[0]
-        expanded, _ = graph.trace(lambda *own: expand(traced, own, "cpu"), *leaves)
+        leaves, traced = jax.tree.leaves(arguments), trace(step, *arguments)[0]
+        expanded, _ = trace(lambda *own: expand(traced, own, "cpu"), *leaves)
         count = state[1] + unrolled(expanded, leaves, {})[1].astype(jnp.int32)
         return (step(*arguments), count), {"overruns": count}
 

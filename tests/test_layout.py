@@ -4,8 +4,6 @@ import ast
 import graphlib
 from pathlib import Path
 
-import pytest
-
 import jaxbandit
 
 # A folder may import from those on later lines.
@@ -99,7 +97,6 @@ def test_a_circle_is_found_wherever_its_imports_stand(tmp_path):
     assert set(circle_in(read_imports(package))) == {f"toy.{name}" for name in sources}
 
 
-@pytest.mark.skipif(not (PACKAGE / "game").exists(), reason="the engine still holds the game")
 def test_the_engine_knows_nothing_of_bandits():
     assert not {
         (importer, module)
@@ -110,7 +107,7 @@ def test_the_engine_knows_nothing_of_bandits():
 
 def test_only_the_engine_and_the_compensated_sum_place_barriers():
     users = {
-        path for path in PACKAGE.rglob("*.py") if "optimization_barrier" in path.read_text("utf-8")
+        path for path in PACKAGE.rglob("*.py") if "optimization_barrier(" in path.read_text("utf-8")
     }
     outside = {path.name for path in users if not path.is_relative_to(PACKAGE / "engine")}
     assert outside <= {"compensated.py"}

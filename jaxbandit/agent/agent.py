@@ -3,6 +3,7 @@
 import contextlib
 import operator
 import threading
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
@@ -13,6 +14,7 @@ from jaxbandit.agent import storage
 from jaxbandit.agent.steps import Steps
 from jaxbandit.core import checks
 from jaxbandit.core.files import PathLike
+from jaxbandit.core.settings import refuse_after_fork
 
 
 class Choice(NamedTuple):
@@ -45,8 +47,9 @@ class Agent:
         self._policy = policy
         self._seed = checks.integer("seed", seed, at_least=0, at_most=2**64 - 1)
         self._x64 = bool(jax.enable_x64.value)
+        refuse_after_fork()
         self._steps = Steps(policy, self._seed)
-        self._state = self._steps.first_state
+        self._state = self._steps.start()
         self._chosen = self._observed = 0
         # By id: each choice that awaits its loss, and how many losses had come before it was made.
         self._open: dict[int, tuple[Choice, int]] = {}
@@ -69,10 +72,10 @@ class Agent:
 
     def probabilities(self) -> np.ndarray:
         """The distribution [K] of the next choice."""
-        if not self._steps.has_probabilities:
+        if self._steps.traced.follows == "no":
             raise ValueError(f"{self._name} has no closed-form distribution")
         with self._turn():
-            return np.array(self._steps.choose(self._state, np.uint32(0))[1])
+            return np.array(self._steps.choose(self._state, 0)[1])
 
     def choose(self) -> Choice:
         """Draw an arm. The choice stays open until it is observed or discarded."""
@@ -80,8 +83,9 @@ class Agent:
             number = checks.horizon(self._chosen + 1)
             if hasattr(self._policy, "check_horizon"):
                 self._policy.check_horizon(number)
-            arm, p = jax.device_get(self._steps.choose(self._state, np.uint32(number)))
-            last = self._policy.num_arms - 1
+            arm, p = jax.device_get(self._steps.choose(self._state, number))
+            arms = len(p) if p is not None else getattr(self._policy, "num_arms", None)
+            last = arms and arms - 1
             arm = checks.integer(f"the arm from {self._name}.select", arm, at_least=0, at_most=last)
             choice = Choice(arm, None if p is None else float(p[arm]), number)
             self._chosen, self._open[number] = number, (choice, self._observed)
@@ -92,15 +96,11 @@ class Agent:
         with self._turn():
             choice, observed_before = self._find(choice)
             loss = checks.loss(loss)
-            if observed_before != self._observed and self._steps.refusal is not None:
-                raise ValueError(
-                    f"choice {choice.id} is late, for another loss has come since it was made: "
-                    f"{self._steps.refusal}. Discard it, and observe each choice before the next"
-                )
-            late = {}
-            if self._steps.takes_probability:
-                late["probability"] = checks.probability(choice.probability)
-            state, is_sound = self._steps.update(self._state, np.int32(choice.arm), loss, **late)
+            if observed_before != self._observed:
+                self._check_late(choice)
+            if self._steps.traced.is_weighted:
+                checks.probability(choice.probability)
+            state, is_sound = self._steps.update(self._state, choice.arm, loss, choice.probability)
             if not is_sound:
                 causes = getattr(self._policy, "failure_causes", "a non-finite state")
                 raise ValueError(
@@ -134,6 +134,7 @@ class Agent:
         A built-in policy is rebuilt from the file. One with code of your own (a class, a schedule,
         the parts of `HTSPM`) must be passed as `policy`, built as before.
         """
+        refuse_after_fork()
         saved = storage.Saved(path)
         account = saved.account
         with jax.enable_x64(account["x64"]):
@@ -157,9 +158,20 @@ class Agent:
 
     @contextlib.contextmanager
     def _turn(self) -> Iterator[None]:
+        # Before the lock, which another thread may have held at the fork.
+        refuse_after_fork()
         # JAX's precision can differ from thread to thread.
         with self._lock, jax.enable_x64(self._x64):
             yield
+
+    def _check_late(self, choice: Choice) -> None:
+        if self._steps.refusal is not None:
+            raise ValueError(
+                f"choice {choice.id} is late, for another loss has come since it was made: "
+                f"{self._steps.refusal}. Discard it, and observe each choice before the next"
+            )
+        if self._steps.warning:
+            warnings.warn(self._steps.warning, stacklevel=3)
 
     def _find(self, choice: Choice | int) -> tuple[Choice, int]:
         try:

@@ -1,113 +1,75 @@
-"""A policy's choice and update, compiled once each."""
+"""A policy's start, choice and update, compiled once for all the agents whose code is the same."""
 
-import inspect
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxbandit.core.pytree import Numeric, author
-from jaxbandit.policies.base import Policy, initial_state, is_finite_since
+from jaxbandit.game.contract import (
+    TracedPolicy,
+    check_interface,
+    trace_for_any_delay,
+    warning_for_late_losses,
+)
 
 
 class Steps:
-    """What an agent asks of any policy, and what tracing it shows that it can do."""
+    """One agent's policy and seed, as arguments of the shared functions.
+
+    Attributes:
+        refusal: why the policy cannot take a late loss, if it cannot.
+        warning: what to say when it takes one, if anything.
+    """
 
     def __init__(self, policy: Any, seed: int) -> None:
-        methods = "init", "select", "update"
-        if isinstance(policy, type) or not all(hasattr(policy, name) for name in methods):
-            raise ValueError(
-                f"policy must be one policy, such as jb.BonusINF(3, 1.5, 1.0), got {policy!r}"
-            )
-        self._policy, self._seed = policy, jnp.array(divmod(seed, 2**32), jnp.uint32)
-        self.choose, self.update = jax.jit(self._choose), jax.jit(self._update)
-        self.first_state = self._settled(initial_state(policy, self._key(0)))
-        self.has_probabilities = self._has_probabilities()
-        # Why the policy cannot take a late loss, if it cannot.
-        self.refusal: str | None = None
-        self.takes_probability = self._takes_probability()
+        check_interface("policy", policy)
+        shared, self.refusal = trace_for_any_delay(policy)
+        self.traced: TracedPolicy = shared.traced
+        self.warning = warning_for_late_losses(type(policy), self.traced)
+        self._compiled = _compiled(self.traced, jax.enable_x64.value)
+        seed_words = np.array(divmod(seed, 2**32), np.uint32)
+        self._fixed = jax.device_put((shared.numbers[0], seed_words))
 
-    def _key(self, number: Numeric) -> Array:
-        return jax.random.fold_in(jax.random.wrap_key_data(self._seed, impl="threefry2x32"), number)
+    def start(self) -> Any:
+        return self._compiled.start(*self._fixed)
 
-    def _choose(self, state: Any, number: Numeric) -> tuple[Array, Array | None]:
-        p = self._policy.probabilities(state) if self.has_probabilities else None
-        return self._policy.select(state, self._key(number)), p
+    def choose(self, state: Any, number: int) -> tuple[Array, Array | None]:
+        """The arm of the agent's choice of this number, and the distribution if there is one."""
+        return self._compiled.choose(*self._fixed, state, np.uint32(number))
 
-    def _next_state(self, state: Any, arm: Array, loss: Array, **late: Array) -> Any:
-        answer = self._policy.update(state, arm, loss, **late)
-        if not (isinstance(answer, tuple) and len(answer) == 2) or hasattr(answer, "_fields"):
-            raise ValueError(f"{self._name}.update must return (state, info); info may be {{}}")
-        return jax.tree.map(_strongly_typed, answer[0])
-
-    def _update(self, state: Any, arm: Array, loss: Array, **late: Array) -> tuple[Any, Array]:
-        state = self._next_state(state, arm, loss, **late)
-        if hasattr(self._policy, "is_sound"):
-            return state, self._policy.is_sound(state)
-        return state, is_finite_since(initial_state(self._policy, self._key(0)), state)
-
-    @property
-    def _name(self) -> str:
-        return type(self._policy).__name__
-
-    def _settled(self, state: Any) -> Any:
-        """The state in the types that `update` gives it, so that nothing compiles twice."""
-
-        def cast(before: Any, after: Any) -> Array:
-            before = jnp.asarray(before)
-            return before.astype(after.dtype) if getattr(before, "weak_type", False) else before
-
-        after = jax.eval_shape(self._next_state, state, np.int32(0), np.float64(0))
-        if jax.tree.structure(after) == jax.tree.structure(state):  # type: ignore[operator]
-            state = jax.tree.map(_strongly_typed, jax.tree.map(cast, state, after))
-        if _types(state) != _types(after):
-            raise ValueError(
-                f"{self._name}.update must keep the shapes and types of the state, but it turns "
-                f"{_types(state)} into {_types(after)}"
-            )
-        return state
-
-    def _has_probabilities(self) -> bool:
-        """Whether the arms are drawn from a distribution that the policy can state."""
-        policy = self._policy
-        if not hasattr(policy, "probabilities"):
-            return False
-        # A newer way to select need not follow an inherited distribution.
-        if any(
-            author(policy, name) < author(policy, "probabilities")
-            and getattr(type(policy), name) is not getattr(Policy, name)
-            for name in ("select", "select_from_bits")
-        ):
-            return False
-        try:
-            jax.eval_shape(lambda state: policy.probabilities(state), self.first_state)
-        except NotImplementedError:
-            return False
-        return True
-
-    def _takes_probability(self) -> bool:
-        parameters = inspect.signature(self._policy.update).parameters.values()
-        if not any(p.name == "probability" or p.kind is p.VAR_KEYWORD for p in parameters):
-            return False
-        feedback = self.first_state, np.int32(0), np.float64(0)
-        try:
-            jax.eval_shape(self._next_state, *feedback, probability=np.float64(1))
-        except (ValueError, NotImplementedError) as error:
-            self.refusal = str(error)
-            return False
-        return self.has_probabilities
+    def update(
+        self, state: Any, arm: int, loss: float, probability: float | None
+    ) -> tuple[Any, Array]:
+        """The next state, and whether it is sound."""
+        feedback = np.int32(arm), np.float64(loss), np.float64(probability or 1)
+        return self._compiled.update(*self._fixed, state, *feedback)
 
 
-def is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+class _Compiled(NamedTuple):
+    start: Callable
+    choose: Callable
+    update: Callable
 
 
-def _strongly_typed(leaf: Any) -> Array:
-    leaf = jnp.asarray(leaf)
-    return leaf if is_key(leaf) else lax.convert_element_type(leaf, leaf.dtype)
+@functools.lru_cache(maxsize=256)
+def _compiled(traced: TracedPolicy, x64: bool) -> _Compiled:
+    def key(seed: Array, number: Array | int) -> Array:
+        return jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), number)
 
+    def start(numbers: list, seed: Array) -> Any:
+        return traced.given(numbers).init(key(seed, 0))
 
-def _types(state: Any) -> Any:
-    return jax.tree.map(lambda leaf: f"{jax.typeof(leaf).dtype}{list(jnp.shape(leaf))}", state)
+    def choose(numbers: list, seed: Array, state: Any, number: Array) -> tuple[Array, Array | None]:
+        policy = traced.given(numbers)
+        p = None if policy.follows == "no" else policy.probabilities(state)
+        return policy.select(state, key(seed, number)), p
+
+    def update(numbers: list, seed: Array, state: Any, *feedback: Array) -> tuple[Any, Array]:
+        policy = traced.given(numbers)
+        after, _ = policy.update(state, *feedback)
+        return after, policy.is_sound(after, state, key(seed, 0))
+
+    return _Compiled(jax.jit(start), jax.jit(choose), jax.jit(update))

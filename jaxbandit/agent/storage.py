@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbandit.agent.steps import is_key
 from jaxbandit.core import files
-from jaxbandit.core.pytree import arguments, is_built_in
+from jaxbandit.core.jaxprs import is_key
+from jaxbandit.core.pytree import arguments, named_leaves
+from jaxbandit.core.registry import built_in_classes, is_built_in
 from jaxbandit.policies.base import Policy
 
 FORMAT_VERSION = 1
@@ -19,7 +20,7 @@ _ARGUMENT = "arguments/"
 
 
 def write(path: files.PathLike, policy: Any, state: Any, account: dict[str, Any]) -> None:
-    """Store a policy, its state, and the agent's own `account` of its choices."""
+    """Store a policy, its state, and the `account` of the choices that the agent has made."""
     _check_replaceable(path)
     given = _arguments(policy)
     plain = {name: value for name, value in given.items() if _is_plain(value)}
@@ -35,7 +36,7 @@ def write(path: files.PathLike, policy: Any, state: Any, account: dict[str, Any]
             "format_version": np.array(FORMAT_VERSION),
             "agent": np.array(json.dumps({"policy": about, **account}).encode()),
             **{_ARGUMENT + name: value for name, value in arrays.items()},
-            **{name: np.asarray(_bits(leaf)) for name, leaf in _named_leaves(state).items()},
+            **{name: np.asarray(_bits(leaf)) for name, leaf in named_leaves(state).items()},
         },
     )
 
@@ -67,7 +68,7 @@ class Saved:
                 f"the {name} in {self._path} has code of your own, which no file holds; "
                 "build it as before, and pass it: Agent.load(path, policy)"
             )
-        if name not in (known := _built_in_classes(Policy)):
+        if name not in (known := built_in_classes(Policy)):
             raise ValueError(f"this jaxbandit has no {name}, which {self._path} holds; upgrade it")
         return known[name](**self._arguments)
 
@@ -84,7 +85,7 @@ class Saved:
 
     def state(self, like: Any) -> Any:
         """The saved state, in the structure of `like`."""
-        expected = _named_leaves(like)
+        expected = named_leaves(like, keys_as_words=False)
         found = {name: value for name, value in self._arrays.items() if name.startswith("state")}
         for name in sorted(expected.keys() | found.keys()):
             if (old := _layout(found.get(name))) != (new := _layout(expected.get(name))):
@@ -134,18 +135,6 @@ def _is_same(old: Any, new: Any) -> bool:
     return np.allclose(old, new, rtol=tolerance, atol=0, equal_nan=True)
 
 
-def _built_in_classes(base: type[Policy]) -> dict[str, type[Policy]]:
-    known = {base.__name__: base} if base.__module__.startswith("jaxbandit.") else {}
-    for subclass in base.__subclasses__():
-        known |= _built_in_classes(subclass)
-    return known
-
-
-def _named_leaves(state: Any) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(state)
-    return {f"state{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
-
-
 def _bits(leaf: Any) -> Any:
     """A leaf in a type that NumPy's files hold."""
     if is_key(leaf):
@@ -156,8 +145,14 @@ def _bits(leaf: Any) -> Any:
 def _from_bits(bits: np.ndarray, like: jax.Array) -> jax.Array:
     if is_key(like):
         return jax.random.wrap_key_data(jnp.asarray(bits), impl=jax.random.key_impl(like))
-    return jnp.asarray(bits.view(like.dtype))
+    if like.dtype.kind == "V" and bits.dtype.kind == "u":
+        return jnp.asarray(bits.view(like.dtype))
+    return jnp.asarray(bits.astype(like.dtype))
 
 
 def _layout(leaf: Any) -> str:
-    return "absent" if leaf is None else f"{_bits(leaf).dtype}{list(_bits(leaf).shape)}"
+    """A float's width is left out, since earlier releases gave some of a user's arrays another."""
+    if leaf is None:
+        return "absent"
+    bits = _bits(leaf)
+    return f"{'float' if bits.dtype.kind == 'f' else bits.dtype}{list(bits.shape)}"

@@ -8,8 +8,7 @@ from typing import Any, dataclass_transform
 import jax
 import numpy as np
 
-# A NumPy value on the host, or a JAX one under a transformation.
-Numeric = Any
+from jaxbandit.core.jaxprs import is_key
 
 
 def static(*, default: Any = dataclasses.MISSING, init: bool = True, kw_only: Any = False) -> Any:
@@ -105,12 +104,6 @@ def arguments(instance: Any, *, skip_defaults: bool = False) -> Iterator[tuple[s
                 yield field.name, value
 
 
-def author(instance: Any, method: str) -> int:
-    """How many classes up from an object's own a method was written. The least is the newest."""
-    classes = (instance if isinstance(instance, type) else type(instance)).__mro__
-    return next((depth for depth, cls in enumerate(classes) if method in vars(cls)), len(classes))
-
-
 def rebuild(like: Any, leaves: Iterable[Any]) -> Any:
     """A pytree of the same structure, with other leaves."""
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
@@ -120,16 +113,10 @@ def named_leaves(state: Any, *, keys_as_words: bool = True) -> dict[str, Any]:
     """A state's arrays under names such as "state.plan.beta"."""
 
     def plain(leaf: Any) -> Any:
-        is_key = jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
-        return jax.random.key_data(leaf) if is_key and keys_as_words else leaf
+        return jax.random.key_data(leaf) if is_key(leaf) and keys_as_words else leaf
 
     leaves = jax.tree.leaves_with_path(state)
     return {"state" + jax.tree_util.keystr(path): plain(leaf) for path, leaf in leaves}
-
-
-def is_built_in(instance: Any) -> bool:
-    """Whether the object's very class is ours, and so reads nothing but its fields."""
-    return type(instance).__module__.startswith("jaxbandit.")
 
 
 def _brief(value: Any) -> str:

@@ -1,4 +1,4 @@
-"""How many lanes a block should have on each kind of device.
+"""How many runs a block should have on each kind of device. Each run is a lane.
 
 `python -m benchmarks.neighbours` times the sizes on either side of the CPU's limits.
 """
@@ -8,23 +8,25 @@ from typing import NamedTuple
 
 # A CPU block should stay in one core's cache. A GPU wants few, wide kernels.
 _CPU_BYTES, _CPU_MOST_LANES = 2**18, 256
-# With no launches to share among lanes, a block can fit a nearer cache.
+# A single kernel has no cost of launching to spread over many lanes, so its block can be small
+# enough for a faster cache.
 _SINGLE_KERNEL_MOST_LANES = 128
 _GPU_BYTES, _GPU_MOST_LANES = 2**28, 2**18
 _WARP = 32
 
 # On a CPU, XLA vectorises well over 32 lanes or more, and fairly well over 8. In between it
-# writes scalar code. A lone lane is vectorised over its arms, if they are many.
+# writes scalar code. A block of one lane is vectorised along the run's own vectors, if long.
 FEWEST_IN_VECTORS = 32
 # Under this, LLVM unrolls the loop over the lanes of a light kernel before it can vectorise it.
 FEWEST_IN_LOOPS = 64
 _VECTOR = 16
 _NARROW = 8
-# As one kernel, a lone lane costs a quarter of a narrow block or less.
+# In a single kernel, a block of one lane costs at most a quarter of a narrow block.
 _MOST_ALONE = 3
 _VECTORS_SUMMED = 4
-_FEW_ARMS, _MANY_ARMS = 64, 256
+_SHORT_VECTORS, _LONG_VECTORS = 64, 256
 
+# Sizes of a run's working memory at which the best width changes.
 _TINY_BYTES, _LIGHT_BYTES, _HEAVY_BYTES = 256, 2000, 12_000
 _LONE_BYTES, _HUGE_BYTES = 48_000, 2**22
 
@@ -33,18 +35,22 @@ class Lane(NamedTuple):
     """What one run asks of its device."""
 
     working_bytes: int
-    num_arms: int
+    vector_length: int  # of the vectors that most of its work is on
     is_cpu: bool
     single_kernel: bool = False
 
     def suits_single_kernel(self) -> bool:
-        """For a larger lane launches cost little, and separate kernels are the better code."""
-        return self.is_cpu and self.num_arms <= _FEW_ARMS and self.working_bytes < _HEAVY_BYTES
+        """For a larger run, launches cost little, and XLA writes better separate kernels."""
+        return (
+            self.is_cpu
+            and self.vector_length <= _SHORT_VECTORS
+            and self.working_bytes < _HEAVY_BYTES
+        )
 
     def gains_by_unrolling(self, width: int, longest_sum: int) -> bool:
-        """Sums over matrices need it. Elsewhere it only keeps a narrow block from its vectors."""
+        """Sums over matrices need LLVM's unrolling, but it stops a narrow block vectorising."""
         is_narrow = FEWEST_IN_VECTORS <= width < FEWEST_IN_LOOPS
-        return not is_narrow or longest_sum > _VECTORS_SUMMED * self.num_arms
+        return not is_narrow or longest_sum > _VECTORS_SUMMED * self.vector_length
 
     @property
     def block_bytes(self) -> int:
@@ -56,7 +62,7 @@ class Lane(NamedTuple):
             return max(fitting, 1)
         if not self.is_cpu:
             return min(fitting, _GPU_MOST_LANES) // _WARP * _WARP
-        if self.num_arms >= _MANY_ARMS and self.working_bytes >= _LONE_BYTES:
+        if self.vector_length >= _LONG_VECTORS and self.working_bytes >= _LONE_BYTES:
             return 1
         if not fitting:
             return _NARROW
@@ -78,7 +84,10 @@ class Lane(NamedTuple):
         return _round_up(width, _VECTOR if self.is_cpu else _WARP)
 
     def _most_in_narrow_blocks(self) -> int:
-        """Padding is cheap for a light lane, whose cost is launching kernels; not for others."""
+        """How many lanes are better played in narrow blocks than padded to one wide block.
+
+        Padding is cheap for a light run, whose cost is launching kernels, and costly for others.
+        """
         if self.single_kernel:
             return min(1 + self.working_bytes // _TINY_BYTES, 3) * _NARROW
         turns = 1 + (self.working_bytes >= _LIGHT_BYTES) + (self.working_bytes >= _HEAVY_BYTES)

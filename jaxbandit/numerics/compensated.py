@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxbandit.core.pytree import Numeric
+from jaxbandit.numerics.named import named
 
 
 class CompensatedSum(NamedTuple):
@@ -15,7 +17,7 @@ class CompensatedSum(NamedTuple):
     error: Array
 
     @classmethod
-    def of(cls, start: Numeric) -> "CompensatedSum":
+    def of(cls, start: ArrayLike) -> "CompensatedSum":
         """A sum that begins at `start`, a number or an array."""
         value = jnp.asarray(start, float)
         return cls(value, jnp.zeros_like(value))
@@ -24,12 +26,11 @@ class CompensatedSum(NamedTuple):
     def zeros(cls, *shape: int) -> "CompensatedSum":
         return cls.of(jnp.zeros(shape))
 
-    def add(self, term: Numeric) -> "CompensatedSum":
+    def add(self, term: ArrayLike) -> "CompensatedSum":
         """The sum with one more term."""
         # XLA would compute the term once for each field, perhaps with different rounding.
         term = lax.optimization_barrier(jnp.asarray(term, jnp.result_type(self.value)) + self.error)
-        # Without a constant in it, this kernel would go to a much slower CPU emitter.
-        value = self.value + term + 0 * term
+        value = _running_total(self.value, term)
         return CompensatedSum(value, term - (value - self.value))
 
     def less_minimum(self) -> "CompensatedSum":
@@ -41,3 +42,12 @@ class CompensatedSum(NamedTuple):
     def minus(self, other: "CompensatedSum") -> Array:
         """The difference of two sums, without the cancellation of their rounded values."""
         return (self.value - other.value) + (self.error - other.error)
+
+
+@jax.custom_jvp
+@named
+def _running_total(total: Array, term: Array) -> Array:
+    return total + term
+
+
+_running_total.defjvp(lambda primals, tangents: jax.jvp(jnp.add, primals, tangents))

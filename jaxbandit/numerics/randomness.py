@@ -3,14 +3,14 @@
 It is JAX's own generator, written out so that XLA vectorises it over rounds and runs.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-
-from jaxbandit.core.pytree import Numeric
+from jax.typing import ArrayLike
 
 # 64 random bits, as two uint32 machine words.
 Words = tuple[Array, Array]
@@ -19,7 +19,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
-def threefry(key: tuple[Numeric, Numeric], counter: tuple[Numeric, Numeric]) -> tuple:
+def threefry(key: Sequence, counter: Sequence) -> tuple:
     """64 random bits as two uint32 arrays, from NumPy or JAX arrays alike.
 
     For a fixed key, distinct counters give distinct outputs.
@@ -47,7 +47,7 @@ class RandomBits(NamedTuple):
     """
 
     run: Words
-    round: Numeric
+    round: ArrayLike
     first_stream: int = 0
 
     @classmethod
@@ -59,7 +59,7 @@ class RandomBits(NamedTuple):
         # A round that no simulation reaches, and no counter of jax.random.split or fold_in.
         return cls((data[0], data[1]), np.uint32(2**32 - 1))
 
-    def words(self, stream: Numeric = 0) -> Words:
+    def words(self, stream: int | Array = 0) -> Words:
         """One stream's 64 bits, as two uint32."""
         counter = self.round, self.first_stream + stream
         return _traced_threefry(self.run, [jnp.asarray(part, jnp.uint32) for part in counter])
@@ -93,7 +93,7 @@ def uniform(word: Array) -> Array:
     return (_as_signed(word >> 9).astype(float) + 0.5) * 2.0**-23
 
 
-def integer_below(word: Array, limit: Numeric) -> Array:
+def integer_below(word: Array, limit: ArrayLike) -> Array:
     """floor(word * limit / 2^32) for 0 < limit < 2^31, without 64-bit integers."""
     limit = jnp.asarray(limit).astype(jnp.uint32)
     word_high, word_low, limit_high, limit_low = (
@@ -107,7 +107,7 @@ def integer_below(word: Array, limit: Numeric) -> Array:
     return _as_signed(word_high * limit_high + (middle >> 16) + (carry >> 16))
 
 
-def fine_integer_below(words: Words, limit: Numeric) -> Array:
+def fine_integer_below(words: Words, limit: ArrayLike) -> Array:
     """`integer_below` from all 64 bits, for a large limit whose values must be equally likely."""
     fraction = words[0] * jnp.asarray(limit).astype(jnp.uint32)
     carries = fraction + integer_below(words[1], limit).astype(jnp.uint32) < fraction

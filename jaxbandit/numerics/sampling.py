@@ -43,6 +43,8 @@ def _find_ticket(tickets: Array, words: Words) -> tuple[Array, Array]:
 def _search(tickets: Array, winner: Array) -> tuple[Array, Array]:
     # Written out, this is one kernel; XLA's cumsum is several, and quadratic on a CPU.
     ends = list(itertools.accumulate(tickets[:-1]))
+    if not ends:
+        return jnp.zeros_like(winner), winner
     row = functools.reduce(operator.add, [(end <= winner).astype(jnp.int32) for end in ends])
     start = functools.reduce(jnp.maximum, [jnp.where(end <= winner, end, 0) for end in ends])
     return row, winner - start

@@ -56,7 +56,8 @@ def first_difference(old: Any, new: Any, place: str = "") -> str | None:
         keys = [
             key
             for key in {**old, **new}
-            if key != "trace" and (key not in _OF_ONE_FORMAT or (key in old and key in new))
+            if not (_is_trace(old.get(key)) or _is_trace(new.get(key)))
+            and (key not in _OF_ONE_FORMAT or (key in old and key in new))
         ]
         pairs = [(f"{place}.{key}", old.get(key), new.get(key)) for key in keys]
     elif isinstance(old, list) and isinstance(new, list):
@@ -75,7 +76,7 @@ def first_difference(old: Any, new: Any, place: str = "") -> str | None:
         not found
         and isinstance(old, dict)
         and can_compare_code(old, new)
-        and first_difference(old["trace"], new["trace"])
+        and first_difference(trace_of(old), trace_of(new))
     ):
         return f"the code of {place.lstrip('.')}, or a constant that it reads, has changed"
     return found
@@ -92,19 +93,36 @@ def describe_derived(value: Any) -> list[Any]:
         for name in inspect.get_annotations(base)
     }
     fields = [(field, getattr(value, field.name, None)) for field in dataclasses.fields(value)]
-    own = [describe(item) for field, item in fields if not field.init and field.name not in ours]
-    return own + [each for _, item in fields for each in describe_derived(item)]
+    derived = [
+        describe(item) for field, item in fields if not field.init and field.name not in ours
+    ]
+    return derived + [each for _, item in fields for each in describe_derived(item)]
+
+
+def trace_key(description: dict[str, Any]) -> str:
+    """Where an object's description is to hold its trace: "trace", unless it has such a field."""
+    return "trace of the code" if "trace" in description else "trace"
+
+
+def trace_of(description: dict[str, Any]) -> dict[str, Any] | None:
+    return next(filter(_is_trace, description.values()), None)
+
+
+def _is_trace(entry: Any) -> bool:
+    return isinstance(entry, dict) and {"digest", "by"} <= entry.keys()
 
 
 def can_compare_code(old: dict[str, Any], new: dict[str, Any]) -> bool:
     """Whether two objects' descriptions hold traces that would be equal for the same code."""
-    first, second = old.get("trace"), new.get("trace")
-    if not (isinstance(first, dict) and isinstance(second, dict)):
+    first, second = trace_of(old), trace_of(new)
+    if first is None or second is None:
         return False
     return bool(first.get("digest") and second.get("digest")) and first["by"] == second["by"]
 
 
 def _describe_array(array: np.ndarray) -> Any:
+    if jax.dtypes.issubdtype(array.dtype, np.floating):  # bfloat16 too
+        array = array.astype(np.float64)
     if array.dtype.kind not in "biuf":
         return str(array)
     if array.size <= _LARGEST_INLINE and np.isfinite(array).all():

@@ -2,8 +2,11 @@
 
 import contextlib
 import dataclasses
+import itertools
 import json
+import math
 import warnings
+import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,18 +14,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxbandit.core import files
-from jaxbandit.engine.game import AUDIT, Carry
-from jaxbandit.engine.graph import is_key
-from jaxbandit.results.description import can_compare_code, first_difference
+from jaxbandit.core import compat, files
+from jaxbandit.core.jaxprs import is_key
+from jaxbandit.game.records import AUDIT
+from jaxbandit.game.round import Carry
+from jaxbandit.results.description import can_compare_code, first_difference, trace_of
 from jaxbandit.simulation.blocks import Layout
 from jaxbandit.simulation.instances import Instance
-from jaxbandit.simulation.planning import Plan
+from jaxbandit.simulation.planning import SimulationPlan
+from jaxbandit.simulation.starting import as_stored
 
 FORMAT_VERSION = 2
 _MANIFEST = "manifest.npz"
 _START_AGAIN = "To start again, delete its manifest.npz and block-*.npz, or use another folder"
-_NAMES_IN_FORMAT_1 = {".cumulative_loss": ".gaps", ".rate_state": ".pace"}
 
 
 class Progress(NamedTuple):
@@ -34,7 +38,9 @@ class Progress(NamedTuple):
 
 
 @contextlib.contextmanager
-def open_checkpoint(path: files.PathLike | None, plan: Plan) -> Iterator["Checkpoint | None"]:
+def open_checkpoint(
+    path: files.PathLike | None, plan: SimulationPlan
+) -> Iterator["Checkpoint | None"]:
     """Begin in the folder, or go on with what is there, which then settles the plan's layouts."""
     if path is None:
         yield None
@@ -47,40 +53,51 @@ def open_checkpoint(path: files.PathLike | None, plan: Plan) -> Iterator["Checkp
 
 
 def as_begun(
-    instances: Sequence[Instance], path: files.PathLike, plan: Plan
-) -> list[Instance] | None:
-    """The instances with the default central moment that the checkpoint began with, if another.
+    instances: Sequence[Instance], path: files.PathLike, plan: SimulationPlan
+) -> dict[str, Any]:
+    """The arguments of `plan_experiment` that must change for an earlier release's folder.
 
-    That of the linear baselines was 2^epsilon sigma in 0.1.0. A run ends by its first rule.
+    A run ends by the rules that it began with.
     """
+    folder, changes = _folder(path, plan), dict[str, Any]()
     try:
-        begun = _manifest(_folder(path, plan))["config"]["instances"]
+        manifest = _manifest(folder)
     except (OSError, ValueError):
-        return None
-    revised = list(instances)
-    for index, (instance, old) in enumerate(zip(instances, begun, strict=False)):
-        policy, stored = instance.policy, old["policy"].get("central_moment")
-        default = (getattr(policy, "_derived", None) or {}).get("central_moment")
-        if (
-            default
-            and stored
-            and not np.isclose(default, stored)
-            and np.isclose(stored, 2**policy.epsilon * policy.sigma)
-        ):
-            revised[index] = instance._replace(
-                policy=dataclasses.replace(policy, central_moment=stored)
-            )
-    if all(new is old for new, old in zip(revised, instances, strict=True)):
-        return None
-    warnings.warn(
-        f"the checkpoint in {path} began with the earlier default of central_moment, 2^epsilon "
-        "sigma, and goes on with it",
-        stacklevel=4,
-    )
-    return revised
+        return changes
+    for index, (instance, old) in enumerate(
+        zip(instances, manifest["config"]["instances"], strict=False)
+    ):
+        if earlier := compat.earlier_defaults(instance.policy, old["policy"]):
+            revised = instance._replace(policy=dataclasses.replace(instance.policy, **earlier))
+            changes.setdefault("instances", list(instances))[index] = revised
+            name = ", ".join(earlier)
+    if changes:
+        warnings.warn(
+            f"the checkpoint in {path} began with an earlier default of {name}, and keeps it",
+            stacklevel=4,
+        )
+    is_same = not first_difference(manifest["config"], plan.config)
+    if is_same and len(manifest["layouts"]) < len(plan.groups):
+        changes["trusts_integers"] = True
+        warnings.warn(
+            f"the checkpoint in {path} began with your swept integer fields as 32-bit data, and "
+            "goes on so. If your code computes a number past 2^31 from them, use another folder",
+            stacklevel=4,
+        )
+    for number, group in enumerate(plan.groups):
+        if "regret" in group.shapes.fields and _has_regret_by_arm(folder, number):
+            changes["unasked_bytes"] = math.inf
+    return changes
 
 
-def _folder(path: files.PathLike, plan: Plan) -> Path:
+def _has_regret_by_arm(folder: Path, group: int) -> bool:
+    for path in itertools.islice(folder.glob(f"block-{group}-*.npz"), 1):
+        with contextlib.suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+            return "snapshots/regret_by_arm.npy" in archive.namelist()
+    return False
+
+
+def _folder(path: files.PathLike, plan: SimulationPlan) -> Path:
     index, parts = plan.part
     return files.resolved(path) / (f"part-{index}-of-{parts}" if parts > 1 else "")
 
@@ -106,11 +123,12 @@ class Checkpoint:
     """A manifest, and a file for each block, each replaced in one step.
 
     Attributes:
-        is_foreign: whether other versions wrote it, so that it must be checked and then adopted.
-        unproven: the instances whose own code cannot be compared with the folder's by its trace.
+        is_foreign: whether another version wrote it. It is then checked, and `adopt` rewrites its
+            manifest.
+        unproven: the instances with a user's code whose trace cannot be compared with the folder's.
     """
 
-    def __init__(self, folder: Path, plan: Plan) -> None:
+    def __init__(self, folder: Path, plan: SimulationPlan) -> None:
         self.folder, self._plan, self.is_foreign = folder, plan, False
         self.unproven: set[int] = set()
         if (folder / _MANIFEST).exists():
@@ -153,16 +171,17 @@ class Checkpoint:
         path = self._path(name)
 
         def restore(place: Any, leaf: Any) -> Any:
-            name = older = _leaf_name(place)
-            for new, old in _NAMES_IN_FORMAT_1.items():
-                older = older.replace(new, old)
+            name = _leaf_name(place)
             if name.startswith("carry.audit") and name not in arrays:
                 return leaf
-            stored: Any = arrays[name if name in arrays else older]
+            stored: Any = arrays[name if name in arrays else compat.name_in_format_1(name)]
             if is_key(leaf):
                 stored = jax.random.wrap_key_data(stored, impl=jax.random.key_impl(leaf))
-            if (stored.shape, stored.dtype) != (leaf.shape, leaf.dtype):
-                raise ValueError(f"{name} has the wrong shape or type")
+            else:
+                # Earlier releases gave some of a user's arrays other types.
+                stored = as_stored(stored, leaf.dtype).astype(leaf.dtype)
+            if stored.shape != leaf.shape:
+                raise ValueError(f"{name} has the wrong shape")
             return stored
 
         try:
@@ -170,7 +189,11 @@ class Checkpoint:
             if str(arrays["owner"]) != f"{self._token}/{name}":
                 raise ValueError("it belongs to another block or checkpoint")
             found = {key: key.removeprefix("snapshots/") for key in arrays}
-            snapshots = {field: arrays[key] for key, field in found.items() if key != field}
+            snapshots = {
+                field: as_stored(arrays[key], fields.get(field, arrays[key]).dtype)
+                for key, field in found.items()
+                if key != field
+            }
             is_alike = snapshots.keys() - {AUDIT} == fields.keys() - {AUDIT} and (
                 like.fixed is None or "carry.fixed.value" in arrays
             )
@@ -206,7 +229,7 @@ class Checkpoint:
             index
             for index, (old, new) in enumerate(pairs)
             for side in ("policy", "environment")
-            if "trace" in new[side] and not can_compare_code(old[side], new[side])
+            if trace_of(new[side]) and not can_compare_code(old[side], new[side])
         }
         self.is_foreign = manifest["version"] < FORMAT_VERSION or bool(self.unproven)
 

@@ -11,19 +11,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbandit.engine.executable import STOPS_PER_CALL, Executable, own_settings
-from jaxbandit.engine.game import Carry, Inputs
+from jaxbandit.core.settings import compiled_settings
+from jaxbandit.engine.executable import STOPS_PER_CALL, Executable
+from jaxbandit.game.round import Carry, Inputs
 from jaxbandit.simulation.blocks import Block, Group, Layout
 from jaxbandit.simulation.checkpoint import Checkpoint, Progress
-from jaxbandit.simulation.planning import Plan
+from jaxbandit.simulation.planning import SimulationPlan
 from jaxbandit.simulation.progress import progress_bar
 
 _SECONDS_PER_CALL = 0.25
 _SECONDS_PER_SAVE = 2.0
 # A slow disk or a huge state must not leave a run with no time to compute.
 _SAVING_SHARE = 1 / 3
-# Few enough that other rounding seldom flips an arm.
+# To see whether a user's code has changed. In so few rounds, rounding seldom changes an arm.
 _ROUNDS_PLAYED_AGAIN = 2048
+# Rounds with no update are quick, and say little of how long the later ones will take.
+_MOST_OPENING_ROUNDS = 256
 
 Collect = Callable[[Group, Block, dict[str, np.ndarray], Carry, int], None]
 
@@ -35,21 +38,22 @@ class _Work:
     group: Group
     layout: Layout
     executable: Executable
+    opening: Executable | None  # under delay, for the rounds before the first loss arrives
     blocks: dict[str, Block]
-    rounds_per_call: int = 16  # follows the clock; the results do not depend on it
+    rounds_per_call: int = 16  # set by how long calls take; the results do not depend on it
     _placed: tuple[bytes, Any] = b"", None
 
     def inputs(self, block: Block) -> Inputs:
         """Neighbouring blocks often share their numbers, which are then put on the device once."""
         members, (last, numbers) = block.members.tobytes(), self._placed
-        if members != last:
-            numbers = self.executable.place(self.group.numbers(block, self.layout))
-            self._placed = members, numbers
-        return Inputs(numbers[0], numbers[1], self.group.keys(block, self.layout))
+        inputs = self.group.inputs(block, self.layout, numbers if members == last else None)
+        inputs = jax.device_put(inputs, self.executable.input_shardings)
+        self._placed = members, inputs[:2]
+        return inputs
 
 
 def play(
-    plan: Plan, checkpoint: Checkpoint | None, progress: bool | None, collect: Collect
+    plan: SimulationPlan, checkpoint: Checkpoint | None, progress: bool | None, collect: Collect
 ) -> None:
     """Play every block to the horizon, and `collect` its snapshots and its last carry."""
     total = plan.horizon * len(plan.runs) * len(plan.config["instances"])
@@ -77,15 +81,16 @@ def play(
             runner.stop.set()
 
 
-def _compiled(plan: Plan) -> Iterator[_Work]:
+def _compiled(plan: SimulationPlan) -> Iterator[_Work]:
     for number, (group, layout) in enumerate(zip(plan.groups, plan.layouts, strict=True)):
         blocks = {f"{number}-{index}": block for index, block in enumerate(group.blocks(layout))}
-        yield _Work(group, layout, group.executable(layout), blocks)
+        opening = group.executable(layout, learns=False) if group.game.delay else None
+        yield _Work(group, layout, group.executable(layout), opening, blocks)
 
 
 @dataclasses.dataclass
 class _Runner:
-    plan: Plan
+    plan: SimulationPlan
     checkpoint: Checkpoint | None
     count: Callable[[int], None]
     collect: Collect
@@ -96,7 +101,7 @@ class _Runner:
         if self.stop.is_set():
             return
         try:
-            with own_settings(self.x64):
+            with compiled_settings(self.x64):
                 self._run(work, name)
         except BaseException:
             self.stop.set()
@@ -160,22 +165,20 @@ class _Runner:
 class _Playing:
     """A block under way."""
 
-    def __init__(self, plan: Plan, work: _Work, name: str) -> None:
+    def __init__(self, plan: SimulationPlan, work: _Work, name: str) -> None:
         self._rounds, self._work = plan.rounds, work
         group, executable, block = work.group, work.executable, work.blocks[name]
         self._inputs = work.inputs(block)
         self.replayed = 0
         self.done, self.carry = 0, executable.start(self._inputs)
-        if group.states:
-            state = executable.place(group.given_state(block, work.layout))
-            self.carry = self.carry._replace(policy=state)
         self.snapshots = {
             field: np.zeros((len(plan.rounds), *like.shape, work.layout.width), like.dtype)
-            for field, like in group.run.fields.items()
+            for field, like in group.shapes.fields.items()
         }
 
     def restore(self, saved: Progress) -> None:
-        self.done, self.carry = saved.done, self._work.executable.place(saved.carry)
+        self.done = saved.done
+        self.carry = jax.device_put(saved.carry, self._work.executable.carry_shardings)
         for field, values in saved.snapshots.items():
             self.snapshots[field][: len(values)] = values
 
@@ -187,17 +190,22 @@ class _Playing:
     def advance(self, last: int) -> int:
         """Make one call of about a fixed time, which ends by round `last`. Returns its rounds."""
         work, began = self._work, time.monotonic()
-        wanted = work.rounds_per_call + -(self.done + work.rounds_per_call) % work.executable.chunk
+        executable = work.executable
+        if work.opening and self.done < work.group.game.delay:
+            executable, last = work.opening, min(last, work.group.game.delay)
+        # Round up to the end of a chunk.
+        wanted = work.rounds_per_call + -(self.done + work.rounds_per_call) % executable.chunk
         first, stops, recorded = self._stops(min(wanted, last - self.done))
-        self.carry, taken, replayed = work.executable.advance(
-            self._inputs, self.carry, self.done, stops
-        )
+        self.carry, taken, replayed = executable.advance(self._inputs, self.carry, self.done, stops)
         self.replayed += replayed
         for field, values in taken.items():
             self.snapshots[field][first : first + recorded] = values[:recorded]
         played, self.done = int(stops[-1]) - self.done, int(stops[-1])
-        # A short call is mostly overhead, so it can only show that longer ones will do.
+        # A call that was cut short is mostly overhead, so it must not shorten the next one, unless
+        # it took too long itself.
         fitting = played * _SECONDS_PER_CALL / max(time.monotonic() - began, 1e-6)
+        if executable is work.opening:
+            fitting = min(fitting, _MOST_OPENING_ROUNDS)
         if fitting > work.rounds_per_call or played == wanted or fitting < played:
             work.rounds_per_call = int(np.clip(fitting, 1, 16 * work.rounds_per_call))
         return played

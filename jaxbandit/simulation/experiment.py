@@ -11,13 +11,13 @@ import numpy as np
 
 from jaxbandit._version import __version__
 from jaxbandit.core import checks, files
-from jaxbandit.engine.executable import own_settings
+from jaxbandit.core.settings import compiled_settings
 from jaxbandit.results.result import Result
-from jaxbandit.simulation.blocks import Machine
 from jaxbandit.simulation.checkpoint import as_begun, open_checkpoint
 from jaxbandit.simulation.driver import play
 from jaxbandit.simulation.gathering import Gatherer
 from jaxbandit.simulation.instances import Instance
+from jaxbandit.simulation.machine import Machine
 from jaxbandit.simulation.planning import plan_experiment
 
 
@@ -40,10 +40,10 @@ def run_experiment(
 ) -> Result:
     """`labels` has one entry an instance, or is None for a result with no axis of instances."""
     checks.choice("on_failure", on_failure, "raise", "mark")
-    with own_settings(jax.enable_x64.value):
+    with compiled_settings(jax.enable_x64.value):
         plan = plan_experiment(instances, **request)
-        if checkpoint is not None and (revised := as_begun(instances, checkpoint, plan)):
-            plan = plan_experiment(revised, **request)
+        if checkpoint is not None and (changes := as_begun(instances, checkpoint, plan)):
+            plan = plan_experiment(changes.pop("instances", instances), **request, **changes)
         gatherer = Gatherer(plan)
         gatherer.allocate()
         with open_checkpoint(checkpoint, plan) as store:

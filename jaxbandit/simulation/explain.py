@@ -7,9 +7,9 @@ from typing import Any, Literal, NamedTuple
 import jax
 
 from jaxbandit.core import checks, display
-from jaxbandit.engine.executable import own_settings
+from jaxbandit.core.settings import compiled_settings
 from jaxbandit.simulation.gathering import Gatherer
-from jaxbandit.simulation.planning import Plan, plan_experiment
+from jaxbandit.simulation.planning import SimulationPlan, plan_experiment
 from jaxbandit.simulation.recording import Record
 from jaxbandit.simulation.simulate import paired
 from jaxbandit.simulation.sweep import Batch, build_grid
@@ -22,7 +22,8 @@ class GroupPlan(NamedTuple):
         width, blocks: the runs are played in this many blocks, each of this many lanes.
         memory: the bytes that one block takes on a device, by the compiler's count.
         estimate: the same as `simulate` reckons it, before it compiles.
-        slow: the operations that have no batching rule, and go through `jax.vmap`.
+        slow: the operations that have no batching rule, and go through `jax.vmap`. With the
+            plain engine that is "everything".
     """
 
     policy: str
@@ -100,6 +101,7 @@ def explain(
     comparator: Literal["average", "run", "round"] | None = None,
     delay: Any = 0,
     state: Any = None,
+    engine: Literal["fast", "plain"] = "fast",
 ) -> Explanation:
     """Check and compile what `simulate` would run, or with a grid or dicts `sweep`; play nothing.
 
@@ -111,11 +113,12 @@ def explain(
     """
     request: dict[str, Any] = {"runs": runs, "seed": seed, "check_moments": check_moments}
     request |= {"devices": devices, "part": part, "comparator": comparator, "state": state}
+    request["engine"] = engine
     if grid is None and not any(isinstance(side, Mapping) for side in (policy, env)):
         batches = [Batch(checks.horizon(horizon), paired(policy, env, delay)[0], [{}])]
     else:
         _, batches = build_grid(policy, env, grid, horizon, delay)
-    with own_settings(jax.enable_x64.value):
+    with compiled_settings(jax.enable_x64.value):
         plans = [
             plan_experiment(
                 each.instances, horizon=each.horizon, record=each.record(record), **request
@@ -127,9 +130,11 @@ def explain(
     return Explanation(groups, plans[0].machine.devices[0].device_kind, result_bytes)
 
 
-def _groups(plan: Plan) -> Iterable[GroupPlan]:
+def _groups(plan: SimulationPlan) -> Iterable[GroupPlan]:
     for group, layout in zip(plan.groups, plan.layouts, strict=True):
         executable, first = group.executable(layout), plan.config["instances"][group.indices[0]]
+        if group.game.delay:
+            group.executable(layout, learns=False)
         yield GroupPlan(
             first["policy"]["type"],
             first["environment"]["type"],

@@ -1,5 +1,6 @@
 """The blocks' snapshots and last states, put in their places as [instances, runs, ...]."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -7,44 +8,50 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbandit.engine.game import AUDIT, Carry
-from jaxbandit.engine.graph import is_key
+from jaxbandit.core.jaxprs import is_key, size_in_bytes
+from jaxbandit.game.records import AUDIT
+from jaxbandit.game.round import Carry
 from jaxbandit.results import states
 from jaxbandit.results.regret import settle_regret
 from jaxbandit.results.result import Result
 from jaxbandit.simulation.blocks import Block, Group
-from jaxbandit.simulation.planning import Plan
+from jaxbandit.simulation.planning import SimulationPlan
 from jaxbandit.simulation.recording import require_room
 
 # Last states that take more than this are kept only if `Record(state=True)` asks for them.
 _UNASKED_STATE_BYTES = 2**26
+_WITHOUT_REGRET_BY_ARM = (
+    '. The regret against each arm is among those numbers. comparator="run" does without it, '
+    "unless the environment sets adaptive = True or jb.Record asks for regret_by_arm"
+)
 
 
 class Gatherer:
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: SimulationPlan) -> None:
         """Refuses what would not fit in memory, and allocates nothing yet."""
         self._plan, groups = plan, plan.groups
         self._shape = len(plan.config["instances"]), len(plan.runs)
         shapes: dict[str, list[tuple[int, ...]]] = {"regret": [()]}
         self._dtypes: dict[str, np.dtype] = {}
         for group in groups:
-            for field, like in group.run.fields.items():
+            for field, like in group.shapes.fields.items():
                 field = _public(field)
                 shapes.setdefault(field, []).append(like.shape)
                 self._dtypes[field] = np.result_type(
                     self._dtypes.get(field, like.dtype), like.dtype
                 )
         self._dtypes["regret"] = np.dtype(np.float64)
-        if uneven := [field for field, own in shapes.items() if len(set(map(len, own))) > 1]:
+        if uneven := [field for field, each in shapes.items() if len(set(map(len, each))) > 1]:
             raise ValueError(f"cannot record {uneven[0]!r}: its axes differ between the instances")
         # Instances with fewer arms than others are padded.
         self._widest = {
-            field: tuple(map(max, zip(*own, strict=True))) for field, own in shapes.items()
+            field: tuple(map(max, zip(*each, strict=True))) for field, each in shapes.items()
         }
-        numbers = sum(int(np.prod(own)) for own in self._widest.values())
-        self.bytes = require_room(len(plan.rounds), self._shape[0] * self._shape[1], numbers)
+        numbers = sum(int(np.prod(shape)) for shape in self._widest.values())
+        advice = _WITHOUT_REGRET_BY_ARM if "regret_by_arm" in shapes else ""
+        self.bytes = require_room(len(plan.rounds), math.prod(self._shape), numbers, advice)
         state_bytes = len(plan.runs) * sum(
-            len(group.indices) * group.state_bytes for group in groups
+            len(group.indices) * size_in_bytes(group.state_shapes) for group in groups
         )
         self._keeps_state = plan.record.state or state_bytes <= _UNASKED_STATE_BYTES
 
@@ -52,7 +59,7 @@ class Gatherer:
         self._fields = {
             field: np.full(
                 (*self._shape, len(self._plan.rounds), *shape),
-                np.nan if self._dtypes[field].kind == "f" else 0,
+                np.nan if jax.dtypes.issubdtype(self._dtypes[field], np.floating) else 0,
                 self._dtypes[field],
             )
             for field, shape in self._widest.items()
@@ -77,15 +84,14 @@ class Gatherer:
         replayed: int,
     ) -> None:
         def runs_first(values: Any) -> np.ndarray:
-            own = np.asarray(values)[..., : len(block.runs)]
-            return own.transpose(-1, *range(own.ndim - 1))
+            return np.moveaxis(np.asarray(values)[..., : len(block.runs)], -1, 0)
 
         self._replayed.append(replayed)
         places = group.indices[block.members], block.runs
         self._failed_at[places] = runs_first(last.failed_at)
         for field, values in snapshots.items():
-            own = runs_first(values)
-            self._fields[_public(field)][*places, *map(slice, own.shape[1:])] = own
+            by_run = runs_first(values)
+            self._fields[_public(field)][*places, *map(slice, by_run.shape[1:])] = by_run
         if self._keeps_state:
             for kept, leaf in zip(self._states[group], jax.tree.leaves(last.policy), strict=True):
                 words = np.swapaxes(jax.random.key_data(leaf), -1, -2) if is_key(leaf) else leaf
@@ -111,7 +117,7 @@ class Gatherer:
     def _last_states(self) -> Any:
         each: list[Any] = [None] * self._shape[0]
         for group, leaves in self._states.items():
-            structure: Any = jax.tree.structure(group.run.carry.policy)
+            structure: Any = jax.tree.structure(group.shapes.carry.policy)
             for member, index in enumerate(group.indices):
                 each[index] = structure.unflatten(leaf[member] for leaf in leaves)
         return states.of_instances(each)
@@ -119,8 +125,8 @@ class Gatherer:
     def _audit(self, audit: np.ndarray) -> None:
         """Count regret on the arms played, where they cannot have come from the probabilities."""
         drift, variance, largest = np.moveaxis(audit.astype(np.float64), -1, 0)
-        # Freedman's inequality leaves true probabilities a chance under 1e-9 at each point. The
-        # last term allows for their rounding.
+        # By Freedman's inequality, true probabilities pass this limit at any one point with a
+        # probability under 1e-9. The last term allows for their rounding.
         rounding = 1e-6 * self._plan.rounds * np.nansum(largest, 1)
         limit = 7 * np.sqrt(np.nansum(variance, 1)) + 16 * np.fmax.reduce(largest, 1) + rounding
         for index in np.flatnonzero((np.abs(np.nansum(drift, 1)) > limit).any(1)):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxbandit.core import checks, memory
 
 # Files of format 1 do not mention these.
-_LATER_FLAGS = "arms", "losses", "state"
+_LATER_FLAGS = "arms", "losses", "state", "regret_by_arm"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Record:
         arms, losses: the arm played in that round and its loss, as "arms" and "losses".
         state: each array of the policy's state after that round, under a name such as
             "state.plan.beta". It also keeps `Result.state`, however large that is.
+        regret_by_arm: the regret against each fixed arm, which takes K times the memory.
     """
 
     rounds: Sequence[int] | np.ndarray | None = None
@@ -38,6 +39,7 @@ class Record:
     arms: bool = False
     losses: bool = False
     state: bool = False
+    regret_by_arm: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "points", checks.integer("points", self.points, at_least=1))
@@ -75,13 +77,18 @@ def recorded_rounds(record: Record, horizon: int, runs: int) -> np.ndarray:
     return rounds.astype(np.int64)
 
 
-def require_room(points: int, runs: int, numbers: int) -> int:
-    """Returns the bytes: once as the result, and once for the copies made to put it together."""
-    size = 16 * points * runs * numbers
+def recording_bytes(points: int, runs: int, numbers: int) -> int:
+    """Each number is held in the result, and once more while that is put together."""
+    return 16 * points * runs * numbers
+
+
+def require_room(points: int, runs: int, numbers: int, advice: str = "") -> int:
+    """Returns the bytes needed. `advice` is one more way to need fewer."""
+    size = recording_bytes(points, runs, numbers)
     memory.require(
         size,
         f"recording {numbers:,} number(s) at {points:,} rounds of {runs:,} runs",
-        "record fewer rounds or fields with jb.Record, or lower runs",
+        f"record fewer rounds or fields with jb.Record, or lower runs{advice}",
     )
     return size
 

@@ -28,6 +28,7 @@ def simulate(
     comparator: Literal["average", "run", "round"] | None = None,
     delay: int = 0,
     state: Any = None,
+    engine: Literal["fast", "plain"] = "fast",
 ) -> Result:
     """Play `runs` independent runs of `horizon` rounds, on all cores or devices.
 
@@ -51,11 +52,13 @@ def simulate(
         comparator: the best arm that regret is measured against. "average" is fixed, and chosen
             after averaging over runs, as in the paper. "run" is fixed, and each run's own. "round"
             is each round's own. By default "average" if the means can depend on actions or on
-            chance in `step`, and otherwise "run".
+            the randomness of `step`, and otherwise "run".
         delay: each loss reaches the policy this many rounds late, with its arm's probability at
             the time of choice.
         state: where the policy starts: one state, or one for each run, such as `result.state`. The
             environment and the random numbers start afresh, so give a new seed.
+        engine: "plain" is `jax.vmap` over a scan of the round, with none of our rewriting. It gives
+            the same draws and shares checkpoints with "fast", so use it to check a doubtful result.
 
     >>> env = jb.Stochastic([0.0, 0.5], noise=jb.StudentT(df=1.8, scale=0.2))
     >>> policy = jb.BonusINF(num_arms=2, epsilon=1.5, sigma=env.moment_bound(1.5))
@@ -76,6 +79,7 @@ def simulate(
         part=part,
         comparator=comparator,
         state=state,
+        engine=engine,
     )
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from jaxbandit.engine.template import shape_of
+from jaxbandit.game.numbers import shape_of
 
 
 class Stack(tuple):

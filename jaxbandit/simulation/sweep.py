@@ -59,6 +59,7 @@ def sweep(
     comparator: Literal["average", "run", "round"] | None = None,
     delay: int | str = 0,
     state: Any = None,
+    engine: Literal["fast", "plain"] = "fast",
 ) -> Result:
     """Simulate every point of a grid. Points of one shape share a compilation and a batch.
 
@@ -114,6 +115,7 @@ def sweep(
                 part=part,
                 comparator=comparator,
                 state=state,
+                engine=engine,
             )
         except SimulationError as error:
             if not has_horizons or error.result is None:
@@ -162,10 +164,10 @@ def build_grid(
     labels = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
 
     def batch(rounds: int) -> Batch:
-        own = [label for label in labels if label.get("horizon", rounds) == rounds]
+        points = [label for label in labels if label.get("horizon", rounds) == rounds]
         environments: dict[tuple, tuple[Any, int]] = {}
         instances = []
-        for label in own:
+        for label in points:
             offered = {name: axes[name][label[name]] for name in axes} | {"horizon": rounds}
             key = tuple(label[name] for name in reads["env"])
             if key not in environments:
@@ -181,7 +183,7 @@ def build_grid(
                     offered[delay] if isinstance(delay, str) else delay,
                 )
             )
-        return Batch(rounds, instances, own)
+        return Batch(rounds, instances, points)
 
     return labels, [batch(rounds) for rounds in axes.get("horizon") or [checks.horizon(horizon)]]
 

@@ -1,6 +1,7 @@
 """What an environment must do."""
 
 import contextlib
+import functools
 from typing import Any
 
 import jax
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbandit.testing.subject import Subject, is_array, outline, random_keys, retyped, run_twice
+from jaxbandit.game.contract import trace_environment
+from jaxbandit.game.sharing import trace_together
+from jaxbandit.testing.subject import PurityTracer, Subject, for_each, random_keys
 
 _MOST_DRAWS = 4096  # of each arm, in each round
 _DRAWS_OF_ALL_ARMS = 2**17
@@ -30,39 +33,33 @@ def check_environment(env: Any, *, rounds: int = 64, seed: int = 0) -> None:
 
     >>> jb.testing.check_environment(jb.Stochastic([0.0, 0.5], jb.StudentT(1.5)), rounds=8)
     """
-    subject = Subject(env, "mean_losses", "step")
-    generator = np.random.default_rng(seed)
-    arms, rounds, key = subject.num_arms, subject.playable(rounds), random_keys(generator)
+    subject, generator = Subject(env, "mean_losses", "step"), np.random.default_rng(seed)
+    with subject.tracing():
+        shared = trace_together(
+            [env], functools.partial(trace_environment, tracer_type=PurityTracer)
+        )
+    arms, rounds, key = shared.traced.num_arms, subject.playable(rounds), random_keys(generator)
     draws = int(np.clip(_DRAWS_OF_ALL_ARMS // arms, 64, _MOST_DRAWS))
 
-    init, state = subject.trace("init", key, optional=True)
-    first_round = np.int32(1), np.int32(0), key
-    step, state = subject.settle("step", "loss", state if init else (), *first_round)
-    if not is_array(step.shapes[1], ()):
-        subject.fail("step", f"must return one loss, got {outline(step.shapes[1])}")
-    mean_losses, means = subject.trace("mean_losses", state, np.int32(1))
-    if not is_array(means, (arms,)):
-        subject.fail("mean_losses", f"must return an array [{arms}], got {outline(means)}")
-    report, reported = subject.trace("report", state, optional=True)
-    if report and not isinstance(reported, dict):
-        subject.fail("report", f"must return a dict of arrays, got {outline(reported)}")
-
     def play(numbers: list, played: Array, keys: Array, key: Array) -> Any:
-        def one_round(now: Any, inputs: tuple[Array, Array, Array]) -> tuple[Any, Any]:
+        env = shared.traced.given(numbers)
+
+        def one_round(state: Any, inputs: tuple[Array, Array, Array]) -> tuple[Any, Any]:
             round, arm, keys = inputs
             each_arm = np.arange(arms, dtype=np.int32).repeat(draws)
-            losses = jax.vmap(lambda *given: step(numbers, now, round, *given)[1])(each_arm, keys)
-            after, _ = step(numbers, now, round, arm, keys[0])
-            return after, (mean_losses(numbers, now, round), losses.reshape(arms, draws))
+            losses = for_each(
+                env.methods["step"], lambda draw: env.step(state, round, *draw)[1], (each_arm, keys)
+            )
+            after, _ = env.step(state, round, arm, keys[0])
+            return after, (env.mean_losses(state, round), losses.reshape(arms, draws))
 
-        start = retyped(init(numbers, key), state) if init else ()
         inputs = jnp.arange(1, rounds + 1, dtype=jnp.int32), played, keys
-        return jax.lax.scan(one_round, start, inputs)[1]
+        return jax.lax.scan(one_round, env.init(key), inputs)[1]
 
     # Streaks of one arm wake an adversary that watches the play.
     played = generator.integers(arms, size=rounds).repeat(generator.integers(1, 6, rounds))[:rounds]
     keys = random_keys(generator, rounds, arms * draws)
-    outcome = run_twice(subject, "step", play, played.astype(np.int32), keys, key)
+    outcome = subject.run_twice("step", play, shared.numbers[0], played.astype(np.int32), keys, key)
     for method, values in zip(("mean_losses", "step"), outcome, strict=True):
         for place in np.argwhere(~np.isfinite(values))[:1]:
             subject.fail(
@@ -70,16 +67,20 @@ def check_environment(env: Any, *, rounds: int = 64, seed: int = 0) -> None:
                 f"must be finite, but gave {values[tuple(place)]} for arm {place[1]} in round "
                 f"{place[0] + 1}",
             )
-    precision = max(jnp.finfo(jnp.float32).eps, *map(_precision, outcome))
+    precision = _precision(outcome[1])
     bounds = _moment_bounds(env)
     for arm in range(arms):
         means, losses = (np.asarray(values[:, arm], float) for values in outcome)
         _check_moments(subject, arm, losses, bounds)
-        _check_means(subject, arm, means, losses, bounds, float(precision))
+        _check_means(subject, arm, means, losses, bounds, precision)
 
 
-def _precision(values: np.ndarray) -> Any:
-    return jnp.finfo(values.dtype).eps if jnp.issubdtype(values.dtype, jnp.floating) else 0
+def _precision(values: np.ndarray) -> float:
+    """That of the narrowest float that holds them, which the environment may have computed in."""
+    with np.errstate(over="ignore"):
+        holding = [x for x in (jnp.bfloat16, jnp.float16) if (values.astype(x) == values).all()]
+    is_whole = (values % 1 == 0).all()
+    return float(jnp.finfo(holding[0] if holding and not is_whole else jnp.float32).eps)
 
 
 def _moment_bounds(env: Any) -> dict[float, float]:
@@ -149,7 +150,7 @@ def _error(sample: np.ndarray) -> float:
 
 def _unseen_by_moments(bounds: dict[float, float], means: np.ndarray, draws: int) -> float:
     """The most that events too rare for the sample can add to its mean, by Hölder's inequality."""
-    chance = _SURELY_SEEN / draws
+    rarity = _SURELY_SEEN / draws
     # The noise is the loss less its mean. At order 2 that removes the level of the losses.
     norms = {
         order: np.sqrt(max(bound - np.square(means).min(), 0))
@@ -157,7 +158,7 @@ def _unseen_by_moments(bounds: dict[float, float], means: np.ndarray, draws: int
         else bound ** (1 / order) + np.abs(means).max()
         for order, bound in bounds.items()
     }
-    return min(norm * chance ** (1 - 1 / order) for order, norm in norms.items())
+    return min(norm * rarity ** (1 - 1 / order) for order, norm in norms.items())
 
 
 def _unseen_by_hill(values: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """What a policy must do."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxbandit.core import checks
-from jaxbandit.policies.base import initial_state, is_finite_since
-from jaxbandit.testing.subject import Subject, is_array, outline, random_keys, retyped, run_twice
+from jaxbandit.game.contract import TracedPolicy, trace_for_any_delay, trace_policy
+from jaxbandit.game.sharing import trace_together
+from jaxbandit.testing.subject import PurityTracer, Subject, for_each, random_keys
 
 _ROUNDS = 128
 _DRAWS = 256  # of `select`, in each round
@@ -18,7 +21,7 @@ _FALSE_ALARM = 1e-9
 _ROUNDING = 1e-4
 
 
-def check_policy(policy: Any, *, losses: Any = None, seed: int = 0) -> None:
+def check_policy(policy: Any, *, losses: ArrayLike | None = None, seed: int = 0) -> None:
     """Play `policy` for one short run, and raise an AssertionError at the first fault.
 
     Its methods must be pure and traceable, its state must keep its shape and stay sound, its
@@ -30,41 +33,35 @@ def check_policy(policy: Any, *, losses: Any = None, seed: int = 0) -> None:
 
     >>> jb.testing.check_policy(jb.baselines.Uniform(3))
     """
-    subject = Subject(policy, "init", "select", "update")
-    arms, generator = subject.num_arms, np.random.default_rng(seed)
-    key, table = random_keys(generator), _table(subject, losses, generator)
-
-    init, state = subject.trace("init", key, call=initial_state)
-    update, state = subject.settle("update", "info", state, np.int32(0), table[0, 0])
-    probabilities, p = subject.trace("probabilities", state, optional=True)
-    if probabilities and not is_array(p, (arms,)):
-        subject.fail("probabilities", f"must return an array [{arms}], got {outline(p)}")
-    select, arm = subject.trace("select", state, key)
-    if not is_array(arm, ()) or jnp.issubdtype(arm.dtype, jnp.inexact):
-        subject.fail("select", f"must return one integer, got {outline(arm)}")
-    is_sound, _ = subject.trace("is_sound", state, optional=True)
+    subject, generator = Subject(policy, "init", "select", "update"), np.random.default_rng(seed)
+    with subject.tracing():
+        shared = trace_together([policy], functools.partial(trace_policy, tracer_type=PurityTracer))
+        # An `Agent`, or a delay, also gives `update` a probability.
+        trace_for_any_delay(policy)
+    traced, arms = shared.traced, _num_arms(subject, shared.traced)
+    key, table = random_keys(generator), _table(subject, arms, losses, generator)
 
     def play(numbers: list, table: Array, keys: Array, key: Array) -> Any:
-        start = retyped(init(numbers, key), state)
+        policy = traced.given(numbers)
 
-        def one_round(now: Any, inputs: tuple[Array, Array]) -> tuple[Any, Any]:
+        def one_round(state: Any, inputs: tuple[Array, Array]) -> tuple[Any, Any]:
             row, keys = inputs
-            drawn = jax.vmap(lambda key: select(numbers, now, key))(keys)
-            arm = drawn[0].astype(jnp.int32)
-            after, _ = update(numbers, now, arm, row[arm])
-            sound = is_sound(numbers, after) if is_sound else is_finite_since(start, after)
-            return after, (drawn, probabilities and probabilities(numbers, now), sound)
+            drawn = for_each(policy.methods["select"], lambda key: policy.select(state, key), keys)
+            p = None if policy.follows == "no" else policy.probabilities(state)
+            after, _ = policy.update(state, drawn[0], row[drawn[0]], jnp.ones(()))
+            return after, (drawn, p, policy.is_sound(after, state, key))
 
-        return jax.lax.scan(one_round, start, (table, keys))[1]
+        return jax.lax.scan(one_round, policy.init(key), (table, keys))[1]
 
-    keys = random_keys(generator, len(table), _DRAWS)
-    drawn, p, sound = run_twice(subject, "select or update", play, table, keys, key)
+    arguments = shared.numbers[0], table, random_keys(generator, len(table), _DRAWS), key
+    drawn, p, sound = subject.run_twice("select or update", play, *arguments)
     for index, row in enumerate(table):
         when = f"in round {index + 1}"
         if p is not None:
             _check_distribution(subject, p[index], when)
         for arm in drawn[index][(drawn[index] < 0) | (drawn[index] >= arms)][:1]:
-            subject.fail("select", f"leaves the range of arms, 0 to {arms - 1}: {arm} {when}")
+            given = "-1, or a number that is not whole," if arm == -1 else arm
+            subject.fail("select", f"leaves the range of arms, 0 to {arms - 1}: {given} {when}")
         if not np.all(sound[index]):
             arm = int(drawn[index, 0])
             subject.fail(
@@ -76,15 +73,21 @@ def check_policy(policy: Any, *, losses: Any = None, seed: int = 0) -> None:
         _check_frequencies(subject, drawn.astype(int), np.asarray(p, float))
 
 
-def _table(subject: Subject, losses: Any, generator: np.random.Generator) -> np.ndarray:
+def _num_arms(subject: Subject, traced: TracedPolicy) -> int:
+    if traced.follows != "no":
+        return len(traced.methods["probabilities"].result)
+    if not hasattr(subject.instance, "num_arms"):
+        subject.fail("num_arms", "is missing, and the check has no environment to take it from")
+    return checks.integer("num_arms", subject.instance.num_arms, at_least=1)
+
+
+def _table(subject: Subject, arms: int, losses: Any, generator: np.random.Generator) -> np.ndarray:
     if losses is None:
-        levels = generator.permutation(np.linspace(0.3, 1, subject.num_arms))
-        losses = levels * generator.random((subject.playable(_ROUNDS), subject.num_arms))
+        levels = generator.permutation(np.linspace(0.3, 1, arms))
+        losses = levels * generator.random((subject.playable(_ROUNDS), arms))
     table = checks.array("losses", losses, "rounds", "arms")
-    if table.shape[1] != subject.num_arms:
-        raise ValueError(
-            f"losses has {table.shape[1]} columns, but the policy has {subject.num_arms} arms"
-        )
+    if table.shape[1] != arms:
+        raise ValueError(f"losses has {table.shape[1]} columns, but the policy has {arms} arms")
     return table
 
 
@@ -108,14 +111,14 @@ def _check_frequencies(subject: Subject, drawn: np.ndarray, p: np.ndarray) -> No
     ]
     tests.append(("over all rounds", drawn.size, shares.mean(0), p.mean(0)))
     limit = np.log(2 * len(tests) * p.shape[1] / _FALSE_ALARM)
-    for when, draws, share, chance in tests:
-        # Only "too often" is infinite at a chance of 0; 1 - chance may be 0 by rounding.
-        rest = np.maximum(1 - chance, 1e-7)
-        surprise = scipy.special.rel_entr(share, chance) + scipy.special.rel_entr(1 - share, rest)
+    for when, draws, share, claimed in tests:
+        # Only "too often" is infinite at a probability of 0; 1 - claimed may be 0 by rounding.
+        rest = np.maximum(1 - claimed, 1e-7)
+        surprise = scipy.special.rel_entr(share, claimed) + scipy.special.rel_entr(1 - share, rest)
         if draws * surprise.max() > limit:
             arm = surprise.argmax()
             subject.fail(
                 "select",
                 f"does not follow probabilities: {when} it gave arm {arm} in {share[arm]:.1%} of "
-                f"{draws:,} draws, where its probability is {chance[arm]:.1%}",
+                f"{draws:,} draws, where its probability is {claimed[arm]:.1%}",
             )

@@ -7,11 +7,14 @@ import pytest
 import scipy.special
 from jax import lax
 
-from jaxbandit.engine import expansions, graph, lanes, operations
-from jaxbandit.engine.barriers import with_barriers, with_words_paired
-from jaxbandit.engine.expansions import expand
-from jaxbandit.engine.operations import Lanes
+from jaxbandit.engine.batch import lanes
+from jaxbandit.engine.cpu.barriers import with_barriers, with_words_paired
+from jaxbandit.engine.trace import expansions, graph, operations
+from jaxbandit.engine.trace.expansions import expand
+from jaxbandit.engine.trace.flattening import trace
+from jaxbandit.engine.trace.operations import Lanes
 from jaxbandit.numerics.pairwise import absolute_moments
+from tests.engine.forms import in_fast_form
 
 pytestmark = pytest.mark.optimised(False)
 
@@ -170,8 +173,8 @@ def arguments(seed):
 
 def in_lanes(function, given, flags):
     shapes = [jax.ShapeDtypeStruct(each.shape[:-1], each.dtype) for each in given]
-    traced, _ = graph.trace(function, *shapes)
-    expanded, _ = graph.trace(lambda *own: expand(traced, own, "cpu"), *shapes)
+    traced, _ = trace(function, *shapes)
+    expanded, _ = trace(lambda *own: expand(traced, own, "cpu"), *shapes)
     batcher = lanes.Batcher(WIDTH)
 
     def batched(*given):
@@ -182,7 +185,7 @@ def in_lanes(function, given, flags):
         assert [each.is_batched for each in results] == graph.depends(expanded, flags)
         return list(map(batcher.full, results))
 
-    return with_barriers(graph.trace(batched, *given)[0], given, jnp.int32(0)), batcher.slow
+    return with_barriers(trace(batched, *given)[0], given, jnp.int32(0)), batcher.slow
 
 
 def assert_equals_vmap(function, batch, flag_sets):
@@ -217,8 +220,8 @@ def test_wide_random_bits_and_a_sampler_with_no_rule(float64):
 def test_the_inverse_error_function_is_right_to_the_last_digits():
     tails = 1 - 2 ** np.linspace(-24, 0, 2000)
     x = np.float32([*tails, *-tails, *np.linspace(-1, 1, 2001), 1e-20, 2, np.inf, np.nan])
-    traced, _ = graph.trace(lax.erf_inv, x)
-    expanded, _ = graph.trace(lambda x: expand(traced, [x], "cpu"), x)
+    traced, _ = trace(lax.erf_inv, x)
+    expanded, _ = trace(lambda x: expand(traced, [x], "cpu"), x)
     assert "erf_inv" not in {equation.name for equation in expanded.walk()}
     (found,) = jax.jit(lambda x: graph.replay(expanded, [x]))(x)
     # Without a fused multiply-add, 1 - x^2 loses digits in the tails, as it does in XLA's.
@@ -227,19 +230,24 @@ def test_the_inverse_error_function_is_right_to_the_last_digits():
     np.testing.assert_allclose(found[abs(x) < 0.9], exact[abs(x) < 0.9], rtol=1e-6)
 
 
-def test_the_engine_leaves_out_what_is_written_for_a_lone_step():
-    def moments(vectors):
-        return absolute_moments(vectors, jnp.ones(20), 1.5)
-
-    assert "scan" in str(jax.make_jaxpr(moments)(vectors := np.ones((2, 20), np.float32)))
-    assert "scan" not in {equation.name for equation in graph.trace(moments, vectors)[0].walk()}
+@pytest.mark.parametrize("arms", [5, 20, 70, 530])
+def test_the_fast_sums_over_pairs_equal_the_plain_ones(arms):
+    random = np.random.default_rng(0)
+    given = (
+        np.float32(random.normal(size=(3, arms))),
+        np.float32(random.random(arms)),
+        np.float32(1.3),
+    )
+    expected = np.abs(np.float64(given[0].T @ given[0])) ** 1.3 @ given[1]
+    for compute in (jax.jit(absolute_moments), in_fast_form(absolute_moments)):
+        np.testing.assert_allclose(compute(*given), expected, 1e-5)
 
 
 def test_the_programs_reach_every_rule_and_only_the_rest_is_slow():
     given, seen, slow = arguments(0), set(), set()
     for function in RULES:
         shapes = (jax.ShapeDtypeStruct(each.shape[:-1], each.dtype) for each in given)
-        seen |= {equation.name for equation in graph.trace(function, *shapes)[0].walk()}
+        seen |= {equation.name for equation in trace(function, *shapes)[0].walk()}
         jax.eval_shape(lambda *x, f=function: slow.update(in_lanes(f, x, [True] * 4)[1]), *given)
     # Only some versions of JAX have these.
     assert {*lanes._RULES, *expansions._RULES} - seen <= {"unstack", "stack", "tile"}
@@ -258,8 +266,8 @@ def test_a_costly_shared_value_gets_one_barrier_and_a_cheap_one_none():
             value = shared(x)
             return value * 2, value * 3
 
-        traced, _ = graph.trace(function, x := np.ones((4, 8), np.float32))
-        placed, _ = graph.trace(lambda x: with_barriers(traced, [x], jnp.int32(0)), x)
+        traced, _ = trace(function, x := np.ones((4, 8), np.float32))
+        placed, _ = trace(lambda x: with_barriers(traced, [x], jnp.int32(0)), x)
         return sum(equation.name == "optimization_barrier" for equation in placed.equations)
 
     assert (barriers(jnp.sin), barriers(jnp.negative)) == (1, 0)
@@ -269,11 +277,11 @@ def test_pairing_words_changes_no_table():
     random = np.random.default_rng(0)
     words = [random.integers(0, 2**32, size, np.uint32) for size in (5, 5, 5, 3, 5)]
     tables = [words[0], np.ones(5, np.float32), *words[1:]]
-    traced, _ = graph.trace(with_words_paired, tables)
+    traced, _ = trace(with_words_paired, tables)
 
     def placed(tables):
         return with_barriers(traced, tables, jnp.int32(0))
 
-    assert [each.name for each in graph.trace(placed, tables)[0].equations].count("reduce") == 1
+    assert [each.name for each in trace(placed, tables)[0].equations].count("reduce") == 1
     for found, table in zip(jax.jit(placed)(tables), tables, strict=True):
         np.testing.assert_array_equal(found, table, strict=True)

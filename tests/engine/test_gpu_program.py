@@ -11,12 +11,14 @@ import pytest
 
 import jaxbandit as jb
 from jaxbandit.analysis.catalogue import algorithm_table, build_policy, parameters_of
-from jaxbandit.engine import chunked, graph, rows, unrolling
-from jaxbandit.engine.expansions import expand
-from jaxbandit.engine.game import Inputs
+from jaxbandit.engine.gpu import chunked, rows, unrolling
+from jaxbandit.engine.trace import graph
+from jaxbandit.engine.trace.expansions import expand
+from jaxbandit.engine.trace.flattening import trace
+from jaxbandit.engine.trace.loop_graphs import loop_graphs
 from jaxbandit.numerics.iteration import iterate
-from jaxbandit.simulation.blocks import Machine
 from jaxbandit.simulation.instances import Instance
+from jaxbandit.simulation.machine import Machine
 from jaxbandit.simulation.planning import plan_experiment
 from tests.engine import test_batching as batching
 from tests.policies.test_traces import TRACES
@@ -38,8 +40,8 @@ def on_gpu(monkeypatch):
 
 def in_rows(function, given, flags):
     def one_run(*own):
-        traced, _ = graph.trace(function, *own)
-        expanded, _ = graph.trace(lambda *own: expand(traced, own, "cpu"), *own)
+        traced, _ = trace(function, *own)
+        expanded, _ = trace(lambda *own: expand(traced, own, "cpu"), *own)
         # A state's flags are for inputs and outputs alike, so the results are padded inputs.
         blanks = [graph.Value(each.shape, each.dtype) for each in expanded.outputs]
         padded = expanded._replace(inputs=(*expanded.inputs, *blanks))
@@ -61,7 +63,7 @@ def test_rows_are_read_back_from_a_large_array_and_through_a_barrier():
         return jax.lax.optimization_barrier((ordered[0] - table, x[0], ordered))
 
     x = np.random.default_rng(0).normal(size=9).astype(np.float32)
-    traced, _ = graph.trace(function, x)
+    traced, _ = trace(function, x)
     blanks = [graph.Value(each.shape, each.dtype) for each in traced.outputs]
     split = rows.in_rows(traced._replace(inputs=(*traced.inputs, *blanks)), [False] * 3, 10**5)
     results = jax.jit(lambda x: graph.replay(split, [x, None, None, None]))(x)
@@ -90,14 +92,14 @@ class Follower(jb.Policy):
 
 @pytest.mark.parametrize("name", ["bonus_inf_two_arms", "bonus_exp2", "linear_ht_spm_one_hot"])
 def test_it_follows_the_traces(name, on_gpu):
-    (trace,) = (json.loads(path.read_text()) for path in TRACES if path.stem == name)
-    inner = getattr(jb, trace["policy"])(**trace["arguments"])
-    policy = Follower(inner, np.int32(trace["arms"]), np.array(trace["losses"]))
-    record = jb.Record([check["round"] for check in trace["checks"]], info="p")
+    (play,) = (json.loads(path.read_text()) for path in TRACES if path.stem == name)
+    inner = getattr(jb, play["policy"])(**play["arguments"])
+    policy = Follower(inner, np.int32(play["arms"]), np.array(play["losses"]))
+    record = jb.Record([check["round"] for check in play["checks"]], info="p")
     result = on_gpu(
         policy, jb.Stochastic(np.zeros(inner.num_arms)), len(policy.arms), record=record
     )
-    expected = [check["probabilities"] for check in trace["checks"]]
+    expected = [check["probabilities"] for check in play["checks"]]
     np.testing.assert_allclose(result.recorded["p"][0], expected, rtol=5e-4)
 
 
@@ -166,10 +168,13 @@ def test_a_chunk_never_waits_for_the_host_or_calls_a_library(name, on_gpu, monke
         name, **facts, **({"clip": True} if "clip" in parameters_of(name) else {})
     )
     group, layout = planned(on_gpu, policy, jb.Stochastic(features[:, 0], jb.StudentT(1.8)))
-    program, block = chunked.ChunkedProgram(group.game, group.run, False), group.blocks(layout)[0]
-    inputs = Inputs(*group.numbers(block, layout), group.keys(block, layout))
+    program, block = (
+        chunked.gpu_programs(group.game, loop_graphs(group.game, "cuda"))[0],
+        group.blocks(layout)[0],
+    )
+    inputs = group.inputs(block, layout)
     carry = jax.eval_shape(program.start, inputs)
-    traced, _ = graph.trace(program.advance, inputs, carry, np.int32(0), np.int32([100]))
+    traced, _ = trace(program.advance, inputs, carry, np.int32(0), np.int32([100]))
 
     def length(loop):
         test = loop.bodies[0].equations

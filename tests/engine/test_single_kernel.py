@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import jaxbandit as jb
-from jaxbandit.engine import executable, single_kernel
+from jaxbandit.engine import executable
+from jaxbandit.engine.cpu import options, single_kernel
 from jaxbandit.engine.widths import Lane
 from tests.simulation.toys import Cycle
 
@@ -24,14 +25,15 @@ POLICIES = [
 @pytest.fixture
 def is_one_kernel(monkeypatch):
     """For each program compiled from now on, whether all of `advance` is one marked call."""
-    seen, compile_all = [], executable._side_by_side
+    seen, compile_all = [], executable._compile
 
     def watched(*arguments):
-        start, advance = compile_all(*arguments)
-        seen.append(bool(re.search("to_apply=%advance.*xla_cpu_small_call", advance.as_text())))
-        return start, advance
+        compiled = compile_all(*arguments)
+        text = compiled.programs[0].as_text()
+        seen.append(bool(re.search("to_apply=%advance.*xla_cpu_small_call", text)))
+        return compiled
 
-    monkeypatch.setattr(executable, "_side_by_side", watched)
+    monkeypatch.setattr(executable, "_compile", watched)
     monkeypatch.setattr(executable, "_compiled", executable._compiled.__wrapped__)
     return seen
 
@@ -54,12 +56,12 @@ def test_one_kernel_plays_as_many_do(policy, is_one_kernel, monkeypatch):
     assert_same_play(in_one, in_many)
 
 
-def test_a_refused_option_costs_a_warning_and_changes_no_result(is_one_kernel, monkeypatch):
+def test_a_refused_option_costs_that_option_alone(is_one_kernel, monkeypatch):
     tuned = play(POLICIES[0])
-    monkeypatch.setitem(executable._CPU_OPTIONS, "xla_cpu_no_such_option", True)
-    with pytest.warns(UserWarning, match="refused jaxbandit's CPU options"):
+    monkeypatch.setitem(options.OPTIONS, "xla_cpu_no_such_option", True)
+    with pytest.warns(UserWarning, match="CPU option xla_cpu_no_such_option, which"):
         plain = play(POLICIES[0])
-    assert is_one_kernel == [True, False]
+    assert is_one_kernel == [True, True]
     assert_same_play(tuned, plain)
 
 

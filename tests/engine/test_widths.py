@@ -30,7 +30,7 @@ def test_a_run_with_many_arms_plays_alone_as_it_does_in_a_block(monkeypatch):
     width_for = Lane.width_for
     monkeypatch.setattr(Lane, "width_for", lambda *both: seen.append(width_for(*both)) or seen[-1])
     alone = jb.simulate(policy, env, 20, 3, record=jb.Record(pulls=True))
-    monkeypatch.setattr(widths, "_MANY_ARMS", 1000)
+    monkeypatch.setattr(widths, "_LONG_VECTORS", 1000)
     together = jb.simulate(policy, env, 20, 3, record=jb.Record(pulls=True))
     assert (seen[0], seen[-1]) == (1, 8)
     np.testing.assert_array_equal(alone.recorded["pulls"], together.recorded["pulls"])

@@ -5,32 +5,37 @@ import pytest
 
 from jaxbandit.numerics.arms import largest_and_rest
 from jaxbandit.numerics.compensated import CompensatedSum
-from jaxbandit.numerics.moment_power import moment_power
-from jaxbandit.numerics.powers import exp2, log2, power, power_near_one
+from jaxbandit.numerics.powers import exp2, log2, moment_power, power, power_near_one
+from tests.engine.forms import in_fast_form
+
+in_both_forms = pytest.mark.parametrize("compiled", [jax.jit, in_fast_form], ids=["plain", "fast"])
 
 
-def test_log2_and_exp2_are_within_a_few_units_in_the_last_place(precision):
+@in_both_forms
+def test_log2_and_exp2_are_within_a_few_units_in_the_last_place(compiled, precision):
     random, limits = np.random.default_rng(0), np.finfo(precision)
     exponents = random.uniform(limits.minexp + 1, limits.maxexp - 1, 20_000)
     x = np.concatenate([2**exponents, 1 + random.normal(0, 1e-3, 1000)]).astype(precision)
-    np.testing.assert_allclose(jax.jit(log2)(x), np.log2(x.astype(float)), rtol=4 * limits.eps)
+    np.testing.assert_allclose(compiled(log2)(x), np.log2(x.astype(float)), rtol=4 * limits.eps)
     y = random.uniform(-4, 4, 20_000).astype(precision)
-    np.testing.assert_allclose(jax.jit(exp2)(y), np.exp2(y.astype(float)), rtol=3 * limits.eps)
+    np.testing.assert_allclose(compiled(exp2)(y), np.exp2(y.astype(float)), rtol=3 * limits.eps)
 
 
-def test_powers_at_the_edges(precision):
+@in_both_forms
+def test_powers_at_the_edges(compiled, precision):
     bases = np.array([0, 1, np.nan, 2, 2, 2, 0])
     exponents = np.array([1.5, -77, 0.5, np.nan, -5000, 5000, 0])
     expected = [0, 1, np.nan, np.nan, 0, np.inf, 1]
-    np.testing.assert_array_equal(jax.jit(power)(bases, exponents), expected)
+    np.testing.assert_array_equal(compiled(power)(bases, exponents), expected)
 
 
-def test_a_power_near_one_keeps_its_relative_accuracy(precision):
+@in_both_forms
+def test_a_power_near_one_keeps_its_relative_accuracy(compiled, precision):
     random = np.random.default_rng(0)
     change = (random.choice([-1, 1], 5000) * 2 ** random.uniform(-30, -2, 5000)).astype(precision)
     exponent = random.uniform(-1, 1, 5000).astype(precision)
     expected = np.expm1(exponent * np.log1p(change.astype(float)))
-    computed = jax.jit(power_near_one)(change, exponent)
+    computed = jax.vmap(compiled(power_near_one))(change, exponent)
     np.testing.assert_allclose(computed, expected, rtol=5 * np.finfo(precision).eps)
 
 
@@ -39,13 +44,13 @@ def test_a_moments_power_is_within_a_few_units_in_the_last_place_at_every_size()
     orders = np.float32([1, 1.5, 2, *random.uniform(1, 2, 200)])[:, None]
     bases = np.float32(2 ** (random.uniform(-124, 127, (len(orders), 2000)) / orders))
     bases[:, :3] = 1, np.nextafter(np.float32(1), 0), 0.5
-    computed = jax.jit(jax.vmap(moment_power))(bases, orders[:, 0])
+    computed = jax.vmap(in_fast_form(moment_power))(bases, orders[:, 0])
     np.testing.assert_allclose(computed, np.float64(bases) ** np.float64(orders), rtol=6e-7)
 
 
 def test_a_moments_power_at_the_edges():
     largest = np.finfo(np.float32).max
-    bases, compute = np.float32([0, 1e-44, 1e-37, 1e37, largest]), jax.jit(moment_power)
+    bases, compute = np.float32([0, 1e-44, 1e-37, 1e37, largest]), in_fast_form(moment_power)
     for order in (1.1, 1.5, 2.0):
         np.testing.assert_array_equal(compute(bases, order), [0, 0, 0, np.inf, np.inf])
     for order in (0.9, 2.1, np.nan):

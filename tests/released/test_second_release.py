@@ -15,7 +15,7 @@ from tests.released import samples
 pytestmark = pytest.mark.filterwarnings("ignore:your code cannot be compared")
 
 # Each simulation is replayed with each of these further arguments of `jb.simulate`.
-OPTIONS = [pytest.param({}, id="default")]
+OPTIONS = [pytest.param({"engine": "plain"}, id="plain"), pytest.param({}, id="default")]
 
 
 @pytest.fixture(scope="module")
@@ -36,6 +36,10 @@ def assert_same_result(found, expected):
     arrays = {"regret": found.regret, **found.recorded}
     for name, values in {"regret": expected.regret, **expected.recorded}.items():
         assert (arrays[name].shape, arrays[name].dtype) == (values.shape, values.dtype), name
+        if name.startswith("worst_"):
+            # Before the first late loss came, 0.2.0 gave a 0 that the policy had never reported.
+            has_come = expected.rounds > expected.config["instances"][0].get("delay", 0)
+            arrays[name], values = arrays[name][:, has_come], values[:, has_come]
         if values.dtype.kind == "f":
             # AutoINF's floors are small probabilities, which an absolute tolerance would hide.
             absolute = 0 if name == "probabilities" else tolerance

@@ -15,7 +15,8 @@ import pytest
 
 import jaxbandit as jb
 from jaxbandit.core import files
-from jaxbandit.engine import executable, lanes
+from jaxbandit.engine import executable
+from jaxbandit.engine.batch import lanes
 
 ENV = jb.Stochastic([0.0, 1.0])
 SETTINGS = {"share": 0.1, "weights": np.array([0.9, 0.1])}
@@ -173,7 +174,7 @@ def faulty(**methods):
         (faulty(update=lambda _, s, arm, loss: ((s,), {})), "Mine.update must keep the structure"),
         (
             faulty(update=lambda _, s, arm, loss: (s[None], {})),
-            r"Mine.update turns state from \[\]",
+            r"Mine.update must keep the shapes .* turns state from \[\]",
         ),
         (faulty(update=lambda _, s, arm, loss: (np.sin(loss), {})), "Mine.update.*NumPy"),
         (faulty(select=lambda _, s, key: int(s)), "Mine.select.*float.., int"),
@@ -200,7 +201,7 @@ def test_a_trace_that_defeats_the_interpreter_is_played_by_vmap(monkeypatch):
     expected = jb.simulate(policy, env, 50, 3)
     monkeypatch.setattr(executable, "_compiled", executable._compiled.__wrapped__)
     monkeypatch.setitem(lanes._RULES, "reduce_sum", lambda *_: {}["new parameter"])
-    with pytest.warns(UserWarning, match="plain vmap.*new parameter"):
+    with pytest.warns(UserWarning, match="uses the plain one.*fault is jaxbandit's.*new parameter"):
         np.testing.assert_allclose(jb.simulate(policy, env, 50, 3).regret, expected.regret, 1e-4)
 
 

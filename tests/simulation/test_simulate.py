@@ -9,7 +9,7 @@ import pytest
 
 import jaxbandit as jb
 from jaxbandit.engine import executable
-from jaxbandit.engine.game import run_keys
+from jaxbandit.game.round import run_keys
 from tests.simulation.toys import ENV, POLICY, Cycle, Poisoned
 
 LOSSES = jb.Record(range(1, 41), info=["loss"])

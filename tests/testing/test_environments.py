@@ -50,10 +50,10 @@ FAULTS = {
     "step must be finite, but gave nan": {
         "noise": lambda self, key: jnp.log(jax.random.uniform(key) - 0.001)
     },
-    r"step must return one loss, got float32\[2\]": {"noise": lambda self, key: jnp.zeros(2)},
+    r"step must return one loss, got shape \[2\]": {"noise": lambda self, key: jnp.zeros(2)},
     r"mean_losses must return an array \[3\]": {"num_arms": 3},
-    r"step must return a pair \(state, loss\)": {"step": lambda self, *given: 0.0},
-    "step must .* unchanged structure and shape": {
+    r"step must return \(state, loss\)": {"step": lambda self, *given: 0.0},
+    "step must keep the structure of the state": {
         "step": lambda self, state, round, arm, key: ((*state, arm), 0.0)
     },
     "step is impure": {"noise": lambda self, key: HOST.gauss()},

@@ -71,11 +71,12 @@ FAULTS = {
     "probabilities must be non-negative .* least is -0.1": {
         "probabilities": lambda self, state: jnp.array([0.6, 0.5, -0.1])
     },
-    r"probabilities must return an array \[3\], got float32\[2\]": {
+    r"probabilities must return an array \[3\], got \[2\]": {
         "probabilities": lambda self, state: jnp.full(2, 0.5)
     },
     "select does not follow probabilities: in round 1 it gave arm 0 in 100.0%": {
-        "select": lambda self, state, key: self.probabilities(state).argmax()
+        "probabilities": Softmax.probabilities,
+        "select": lambda self, state, key: self.probabilities(state).argmax(),
     },
     "select does not follow probabilities: over all rounds": {
         "probabilities": lambda self, state: THIRDS + np.array([0.02, -0.02, 0]),
@@ -85,12 +86,12 @@ FAULTS = {
         "probabilities": jb.Policy.probabilities,
         "select": lambda self, state, key: (3.001 * jax.random.uniform(key)).astype(int),
     },
-    "select must return one integer, got float32": {"select": lambda self, state, key: 1.0},
-    r"update must .* unchanged structure and shape, but turns float32\[1\] into float32\[2\]": {
+    "select leaves .*: -1, or a number that is not whole": {"select": lambda self, state, key: 1.5},
+    r"update must keep the shapes of the state, but turns state from \[1\] into \[2\]": {
         "init": lambda self: jnp.zeros(1),
         "update": lambda self, state, arm, loss: (jnp.append(state, loss), {}),
     },
-    r"update must return a pair \(state, info\)": {
+    r"update must return \(state, info\)": {
         "init": lambda self: Pair(jnp.zeros(3), 0.0),
         "update": lambda self, state, arm, loss: state,
     },
@@ -103,8 +104,11 @@ FAULTS = {
     "update is impure: it changes its object": {"update": counting},
     "update is impure: it stores a traced value": {"update": logging},
     "select or update is impure": {"select": host_draw},
-    "probabilities cannot be traced: .* Python if": {
-        "probabilities": lambda self, state: THIRDS if self.rate > 0 else None
+    "probabilities cannot be traced: .* Python `if`": {
+        "probabilities": lambda self, state: THIRDS if state["last"] > 0 else None
+    },
+    "update cannot be traced: .* Python `if`": {
+        "update": lambda self, state, arm, loss, probability=None: (state, probability or {})
     },
     "update raised NotImplementedError": {"update": jb.Policy.update},
 }
@@ -138,7 +142,7 @@ def test_a_plain_class_passes():
 
     jb.testing.check_policy(Plain())
     del Plain.num_arms
-    with pytest.raises(AssertionError, match="Plain.num_arms is missing"):
+    with pytest.raises(AssertionError, match="Plain.init needs num_arms"):
         jb.testing.check_policy(Plain())
 
 

@@ -1,5 +1,8 @@
 """Rewriting one run's graph with each small array as separate numbers.
 
+    before:  y = exp(x);  s = sum(y), for x of f32[3]
+    after:   y0 = exp(x0);  y1 = exp(x1);  y2 = exp(x2);  s = y0 + y1 + y2
+
 Batched, those are rows of lanes, and every operation on them is elementwise. XLA's GPU compiler
 then fuses a whole round into a kernel or two. Large arrays, and operations with no rule here, stay
 as they are.
@@ -13,10 +16,12 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxbandit.engine import graph as graphs
-from jaxbandit.engine import indexing
-from jaxbandit.engine.graph import Equation, Graph, Value
-from jaxbandit.engine.operations import REDUCTIONS, is_elementwise
+from jaxbandit.core.jaxprs import is_key, like
+from jaxbandit.engine.batch import indexing
+from jaxbandit.engine.trace import graph as graphs
+from jaxbandit.engine.trace.flattening import trace
+from jaxbandit.engine.trace.graph import Equation, Graph, Value
+from jaxbandit.engine.trace.operations import REDUCTIONS, is_elementwise
 
 _LARGEST = 128
 # XLA gives a kernel at most 96 arrays, its results among them.
@@ -37,11 +42,11 @@ def in_rows(graph: Graph, apart: Sequence[bool], most_equations: int) -> Graph:
     for value, is_apart in zip(
         graph.inputs, [*[False] * (len(graph.inputs) - len(apart)), *apart], strict=True
     ):
-        own: Any = value
+        array: Any = value
         if is_apart:
-            own = _cells([Value((), value.dtype) for _ in range(value.size)], value.shape)
-        inputs += own.ravel().tolist() if is_apart else [own]
-        arguments.append(own)
+            array = _cells([Value((), value.dtype) for _ in range(value.size)], value.shape)
+        inputs += array.ravel().tolist() if is_apart else [array]
+        arguments.append(array)
     outputs: list[Value] = []
     for result, is_apart in zip(writer.run(graph, arguments), apart, strict=True):
         outputs += writer.apart(result).ravel().tolist() if is_apart else [writer.whole(result)]
@@ -49,7 +54,7 @@ def in_rows(graph: Graph, apart: Sequence[bool], most_equations: int) -> Graph:
 
 
 def is_small(value: Any) -> bool:
-    return 0 < value.size <= _LARGEST and not graphs.is_key(value)
+    return 0 < value.size <= _LARGEST and not is_key(value)
 
 
 class _Writer:
@@ -59,8 +64,10 @@ class _Writer:
         self.equations: list[Equation] = []
         self._room = most_equations
         self._seen: dict[Any, Any] = {}
-        self._joined: dict[tuple, Value] = {}  # later kernels read such rows from the one array
-        self._computed: set[int] = set()  # arrays that came whole from work on a large one
+        # Cells that are too many to be a kernel's operands, and the array that now holds them.
+        self._joined: dict[tuple, Value] = {}
+        # The results of operations that were left whole. Elementwise work on them stays whole too.
+        self._computed: set[int] = set()
 
     def run(self, graph: Graph, arguments: Sequence) -> list:
         return graphs.evaluate(graph, arguments, self._rule, self._constant)
@@ -98,7 +105,7 @@ class _Writer:
                 )[0]
 
         def join(*numbers: Any) -> Any:
-            # Or XLA would compute the rows again inside each kernel that reads the array.
+            # Without barriers, XLA would compute the rows again in each kernel that reads them.
             numbers = lax.optimization_barrier(numbers)
             joined = lax.concatenate([number[None] for number in numbers], 0)
             return lax.optimization_barrier(joined.reshape(array.shape))
@@ -111,13 +118,13 @@ class _Writer:
     def _rule(self, equation: Equation, arguments: list) -> Sequence:
         name, values = equation.name, equation.inputs + equation.outputs
         if name == "optimization_barrier":
-            # Rows fuse without computing a value twice, so only a cut across many is kept.
+            # A barrier on one value keeps it from being computed twice, which rows never are.
             return arguments if len(arguments) == 1 else self._barrier(arguments)
         arrays = [each for each in arguments if each.shape]
-        goes_on = (
+        stays_whole = (
             is_elementwise(equation) and arrays and all(id(x) in self._computed for x in arrays)
         )
-        if goes_on or equation.has_effects or equation.bodies or not all(map(is_small, values)):
+        if stays_whole or equation.has_effects or equation.bodies or not all(map(is_small, values)):
             results = self._emit(equation, tuple(map(self.whole, arguments)))
             self._computed.update(map(id, results))
             return results
@@ -139,13 +146,13 @@ class _Writer:
             if moved is not None:
                 return [moved]
         if function := indexing.by_selecting(equation):
-            return self.run(graphs.trace(function, *graphs.like(equation.inputs))[0], arguments)
+            return self.run(trace(function, *like(equation.inputs))[0], arguments)
         return self._emit(equation, tuple(map(self.whole, arguments)))
 
     def _barrier(self, arrays: list) -> list:
         parts = [np.asarray(each, object) for each in arrays]  # a whole array is one cell
         cells = (cell for part in parts for cell in part.flat)
-        kept = iter(self._paste(lambda *own: lax.optimization_barrier(own), *cells))
+        kept = iter(self._paste(lambda *numbers: lax.optimization_barrier(numbers), *cells))
         return [_cells([next(kept) for _ in part.flat], part.shape)[()] for part in parts]
 
     def _reduce(self, equation: Equation, cells: np.ndarray) -> np.ndarray:
@@ -167,11 +174,12 @@ class _Writer:
         return None if (places < 0).any() else np.asarray(cells.ravel()[places], object)
 
     def _emit(self, equation: Equation, inputs: tuple, shape: tuple | None = None) -> tuple:
+        """Add the equation on other inputs, unless it is there already. Gives its outputs."""
         identity = equation.primitive, inputs, *equation.params.items(), *map(id, equation.bodies)
         if equation.has_effects or identity not in self._seen:
             shapes = (out.shape if shape is None else shape for out in equation.outputs)
             outputs = tuple(
-                Value(own, out.dtype) for own, out in zip(shapes, equation.outputs, strict=True)
+                Value(sizes, out.dtype) for sizes, out in zip(shapes, equation.outputs, strict=True)
             )
             self.equations.append(equation._replace(inputs=inputs, outputs=outputs))
             self._seen[identity] = outputs
@@ -180,13 +188,17 @@ class _Writer:
         return self._seen[identity]
 
     def _paste(self, function: Callable, *inputs: Value) -> list[Value]:
-        graph, _ = graphs.trace(function, *graphs.like(inputs))
+        """Emit the equations of a function of these values."""
+        graph, _ = trace(function, *like(inputs))
         return graphs.evaluate(
-            graph, inputs, lambda eq, own: self._emit(eq, tuple(own)), self._constant
+            graph,
+            inputs,
+            lambda equation, given: self._emit(equation, tuple(given)),
+            self._constant,
         )
 
     def _constant(self, content: Any) -> Value:
-        if graphs.is_key(content):
+        if is_key(content):
             return Value(content.shape, content.dtype, content)
         content = np.asarray(content)
         value = Value(content.shape, content.dtype, content)
@@ -208,7 +220,7 @@ def _now(equation: Equation, arguments: list) -> list[np.ndarray]:
 
 @functools.cache
 def _traced(combine: Callable, dtype: Any) -> Graph:
-    return graphs.trace(combine, *[jax.ShapeDtypeStruct((), dtype)] * 2)[0]
+    return trace(combine, *[jax.ShapeDtypeStruct((), dtype)] * 2)[0]
 
 
 def _broadcast(equation: Equation, cells: np.ndarray) -> np.ndarray:

@@ -3,9 +3,8 @@
 from collections.abc import Callable, Iterable
 
 from jax import Array
+from jax.typing import ArrayLike
 from numpy.polynomial import Chebyshev, Polynomial
-
-from jaxbandit.core.pytree import Numeric
 
 
 def fit(function: Callable, degree: int, low: float, high: float) -> tuple[float, ...]:
@@ -14,9 +13,9 @@ def fit(function: Callable, degree: int, low: float, high: float) -> tuple[float
     return tuple(map(float, fitted.convert(kind=Polynomial).coef))
 
 
-def evaluate(coefficients: Iterable[Numeric], x: Array) -> Array:
+def evaluate(coefficients: Iterable[ArrayLike], x: Array) -> Array:
     """Estrin's scheme: its chain of dependent operations is shorter than Horner's."""
-    terms: list[Numeric] = list(coefficients)
+    terms: list = list(coefficients)
     while len(terms) > 1:
         pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
         terms, x = pairs + terms[2 * len(pairs) :], x * x

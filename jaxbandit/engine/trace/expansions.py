@@ -1,5 +1,8 @@
 """Rewriting one run's equations as simpler ones, which vectorise over runs where XLA's own do not.
 
+    before:  argmin(x)
+    after:   min(where(x == min(x), arange(n), n - 1))
+
 A rule takes the equation and its arguments. It returns NotImplemented for a case that it leaves.
 """
 
@@ -14,8 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbandit.engine.graph import Equation, Graph, bind, evaluate, is_key, like, trace
-from jaxbandit.engine.normal import erf_inv
+from jaxbandit.core.jaxprs import is_key, like
+from jaxbandit.engine.trace import fast_forms, powers
+from jaxbandit.engine.trace.flattening import trace
+from jaxbandit.engine.trace.graph import Equation, Graph, Value, bind, evaluate
 from jaxbandit.numerics.randomness import threefry
 
 _LONGEST_WRITTEN_OUT = 32
@@ -26,14 +31,26 @@ _RUNNING = {"cumsum": lax.add, "cumprod": lax.mul, "cummax": lax.max, "cummin": 
 def expand(graph: Graph, arguments: Sequence, platform: str) -> list:
     """Replay the graph with the rules applied."""
     run = functools.partial(expand, platform=platform)
+    makers: dict[Value, tuple[Equation, list]] = {}
+
+    def replacement(equation: Equation) -> Callable | None:
+        if equation.name == "erf_inv" and equation.outputs[0].dtype == np.float32:
+            return powers.erf_inv
+        return fast_forms.fast_form(equation, platform) if equation.name == "named" else None
 
     def rule(equation: Equation, arguments: list) -> Sequence:
+        arguments = _with_plain_indices(equation, arguments)
+        makers.update(dict.fromkeys(equation.outputs, (equation, arguments)))
         if equation.name == "cond" and (platforms := equation.params.get("platforms")):
             fits = (each is None or platform in each for each in platforms)
             return run(next(itertools.compress(equation.bodies, fits)), arguments[1:])
-        if equation.name == "erf_inv" and equation.outputs[0].dtype == np.float32:
-            return run(trace(erf_inv, *like(equation.inputs))[0], arguments)
-        if equation.name == "scan" and equation.bodies:
+        if function := replacement(equation):
+            return run(trace(function, *like(equation.inputs))[0], arguments)
+        if equation.params.get("function") == "stays_finite" and (
+            function := fast_forms.written_entries(equation, makers)
+        ):
+            return [function(*arguments)]
+        if equation.name == "scan":
             return _scan(equation, arguments, run)
         if equation.name in _RULES and all(value.size for value in equation.inputs):
             results = _RULES[equation.name](equation, *arguments)
@@ -42,6 +59,25 @@ def expand(graph: Graph, arguments: Sequence, platform: str) -> list:
         return bind(equation, arguments, run)
 
     return evaluate(graph, arguments, rule)
+
+
+def _with_plain_indices(equation: Equation, arguments: list) -> list:
+    """Indices as signed integers of full width, so that no later arithmetic on them wraps round."""
+    if equation.name == "gather" or equation.name.startswith("scatter"):
+        places = range(1, 2)
+    elif equation.name in ("dynamic_slice", "dynamic_update_slice"):
+        places = range(1 if equation.name == "dynamic_slice" else 2, len(arguments))
+    else:
+        return arguments
+
+    def widened(index: Array) -> Array:
+        if index.dtype.kind == "i" and index.dtype.itemsize >= 4:
+            return index
+        if index.dtype.itemsize >= 4:
+            index = lax.min(index, np.array(2**31 - 1, index.dtype))
+        return lax.convert_element_type(index, np.int32)
+
+    return [widened(each) if place in places else each for place, each in enumerate(arguments)]
 
 
 def _scan(equation: Equation, arguments: list, run: Callable) -> list:
@@ -54,11 +90,11 @@ def _scan(equation: Equation, arguments: list, run: Callable) -> list:
 
     def turn(count: Any, state: list) -> list:
         index = length - 1 - count if equation.params["reverse"] else count
-        own = [
+        current = [
             lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
             for table in tables
         ]
-        results = run(body, [*constants, *state[:carried], *own])
+        results = run(body, [*constants, *state[:carried], *current])
         return results[:carried] + [
             lax.dynamic_update_index_in_dim(table, row, index, 0, allow_negative_indices=False)
             for table, row in zip(state[carried:], results[carried:], strict=True)
@@ -114,9 +150,9 @@ def _product(equation: Equation, left: Array, right: Array) -> Any:
 
     def spread(values: Array, side: int) -> Array:
         common = [*summed[side], *shared[side]]
-        own = [axis for axis in range(values.ndim) if axis not in common]
-        places = [*range(len(common)), *itertools.islice(free, len(own))]
-        values = lax.transpose(lax.convert_element_type(values, out.dtype), common + own)
+        others = [axis for axis in range(values.ndim) if axis not in common]
+        places = [*range(len(common)), *itertools.islice(free, len(others))]
+        values = lax.transpose(lax.convert_element_type(values, out.dtype), common + others)
         return lax.broadcast_in_dim(values, inner + out.shape, places)
 
     return lax.reduce_sum(spread(left, 0) * spread(right, 1), range(len(inner)))

@@ -1,7 +1,8 @@
 """The program for a GPU: chunks of a fixed number of rounds, each round in a few kernels.
 
 Within a chunk nothing waits for the host. If a solver needed more steps than it was given, the
-program stops before that chunk, and the careful `Program` plays it.
+program stops before that chunk, and the ordinary `Program` plays it. A recorded round ends its
+chunk, and the rest of that chunk is computed and thrown away.
 """
 
 import contextlib
@@ -14,28 +15,41 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbandit.core.jaxprs import like
 from jaxbandit.core.pytree import rebuild
-from jaxbandit.engine import graph as graphs
-from jaxbandit.engine import hoisting, rows
-from jaxbandit.engine.game import Carry, Inputs
-from jaxbandit.engine.graph import Value
-from jaxbandit.engine.operations import Lanes
-from jaxbandit.engine.program import CHUNK, Program
-from jaxbandit.engine.rounds import Rounds
-from jaxbandit.engine.unrolling import unrolled
+from jaxbandit.engine.batch.program import CHUNK, Program
+from jaxbandit.engine.batch.rounds import Rounds
+from jaxbandit.engine.gpu import rows
+from jaxbandit.engine.gpu.unrolling import has_solver, unrolled
+from jaxbandit.engine.loop import Loop
+from jaxbandit.engine.trace import graph as graphs
+from jaxbandit.engine.trace import hoisting
+from jaxbandit.engine.trace.flattening import trace
+from jaxbandit.engine.trace.graph import Value
+from jaxbandit.engine.trace.loop_graphs import LoopGraphs
+from jaxbandit.engine.trace.operations import Lanes
 
-# Larger arrays of the state stay whole.
-_MOST_ROWS = 128
+# Larger shared arrays are passed on their own.
+_LARGEST_PACKED = 128
 # Compile time grows faster than the round: docs/performance.md has the measurements.
 _MOST_EQUATIONS = 7500
 
 
+def gpu_programs(loop: Loop, loop_graphs: LoopGraphs) -> list[Program]:
+    """The program that plays the rounds, and then any that replays the chunks it gives up on."""
+    ordinary = Program(loop, loop_graphs)
+    # A chunk computes rounds and branches whose results it drops, and those must go unnoticed.
+    if any(map(graphs.needs_real_values, loop_graphs.step.equations)):
+        return [ordinary]
+    return [ChunkedProgram(loop, loop_graphs), *[ordinary] * has_solver(loop_graphs.step)]
+
+
 class ChunkedProgram(Program):
-    across_devices: str | None = None  # the mesh's axis, along which all must replay together
+    across_devices: str | None = None  # a mesh's axis, whose devices must all stop together
 
     def advance(  # type: ignore[override]
-        self, inputs: Inputs, carry: Carry, done: Array, stops: Array
-    ) -> tuple[Carry, dict[str, Array], Array]:
+        self, inputs: Any, carry: Any, done: Array, stops: Array
+    ) -> tuple[Any, Any, Array]:
         """As `Program.advance`, but it may stop early, and so also gives the rounds done.
 
         Chunks end at the stops and at multiples of CHUNK, so which are replayed does not depend on
@@ -43,9 +57,10 @@ class ChunkedProgram(Program):
         """
         batcher, fixed = self._enter(inputs)
         leaves = jax.tree.leaves(carry)
-        rounds = Rounds(self.run, batcher, fixed, leaves, [True] * len(leaves))
+        rounds = Rounds(self.graphs.step, batcher, fixed, leaves, [True] * len(leaves))
         players, which = [_Player(rounds, {})], 0
-        # A large round is worth a loop for each side of a branch that never changes.
+        # Computing both sides of a branch is costly in a large round. If all runs always take the
+        # same side, each side gets a loop of its own.
         if not players[0].is_in_rows and (choice := _choice(rounds)):
             index, count, which = choice
             players = [_Player(rounds, {index: number}) for number in range(count)]
@@ -62,7 +77,7 @@ class ChunkedProgram(Program):
             state = [lax.select(is_good, *pair) for pair in zip(after, state, strict=True)]
             done += jnp.where(is_good, count, 0)
             taken = self._with_snapshot(
-                taken, index, batcher, [*fixed, Lanes(done, False), *rounds.lanes(state)]
+                taken, index, batcher, [*fixed, Lanes(done, False), *rounds.whole_carry(state)]
             )
             return state, done, index + (done == stops[index]).astype(jnp.int32), taken, is_good
 
@@ -76,20 +91,20 @@ class ChunkedProgram(Program):
         state, done, _, taken, _ = lax.while_loop(
             lambda at: (at[1] < stops[-1]) & at[-1], play_chunk, start
         )
-        carry = rebuild(carry, map(batcher.full, rounds.lanes(state)))
-        return carry, rebuild(self.run.fields, taken), jnp.full(batcher.width, done)
+        carry = rebuild(carry, map(batcher.full, rounds.whole_carry(state)))
+        return carry, rebuild(self.shapes.fields, taken), jnp.full(batcher.width, done)
 
 
 def _choice(rounds: Rounds) -> tuple[Value, int, Any] | None:
     """A branch that all runs take in all rounds: its index, the number of branches, and which."""
     each = rounds.stages.each
     shared = {
-        value: own.array
-        for value, own in zip(each.inputs, rounds.once, strict=False)
-        if not own.is_batched
+        value: given.array
+        for value, given in zip(each.inputs, rounds.once, strict=False)
+        if not given.is_batched
     }
     for equation in each.equations:
-        if equation.name == "cond" and equation.bodies and equation.inputs[0] in shared:
+        if equation.name == "cond" and equation.inputs[0] in shared:
             return equation.inputs[0], len(equation.bodies), shared[equation.inputs[0]]
     return None
 
@@ -100,8 +115,9 @@ class _Player:
     def __init__(self, rounds: Rounds, taken: dict[Value, int]) -> None:
         each, self._rounds = rounds.stages.each, rounds
         state = each.inputs[len(each.inputs) - len(each.outputs) :]
-        flat, _ = graphs.trace(lambda *own: unrolled(each, own, taken), *graphs.like(each.inputs))
-        # The least step on shared numbers would be a kernel, and unrolling has laid bare more.
+        flat, _ = trace(lambda *given: unrolled(each, given, taken), *like(each.inputs))
+        # Hoist again, and all of it: unrolling has brought work on shared numbers out of the loops
+        # and branches, and even one such operation would be a kernel in every round.
         stages = hoisting.split(flat, flat.inputs[: len(rounds.once)], Value((), np.int32), cheap=0)
         # A kernel takes a limited number of arrays, so the shared numbers travel together.
         self._once, unpack = _packed(rounds.batcher.run(stages.once, rounds.once))
@@ -112,11 +128,11 @@ class _Player:
             return [*after, overran | (is_played & overruns)]
 
         flag = jax.ShapeDtypeStruct((), bool)
-        once = [jax.ShapeDtypeStruct(own.shape, own.array.dtype) for own in self._once]
-        ahead = list(graphs.like(rounds.stages.ahead.outputs))
-        self._graph, _ = graphs.trace(round, once, flag, ahead, list(graphs.like(state)), flag)
+        once = [jax.ShapeDtypeStruct(each.shape, each.array.dtype) for each in self._once]
+        ahead = list(like(rounds.stages.ahead.outputs))
+        self._graph, _ = trace(round, once, flag, ahead, list(like(state)), flag)
         self._apart = [False] * (len(state) + 1)
-        apart = [rows.is_small(value) and value.size <= _MOST_ROWS for value in self._graph.outputs]
+        apart = [rows.is_small(value) for value in self._graph.outputs]
         with contextlib.suppress(rows.TooLargeError):
             self._graph, self._apart = rows.in_rows(self._graph, apart, _MOST_EQUATIONS), apart
 
@@ -135,27 +151,27 @@ class _Player:
             list(leaf.reshape(-1, batcher.width)) if is_apart else [leaf]
             for leaf, is_apart in zip(state, self._apart, strict=True)
         ]
-        is_row = [flag for own, flag in zip(pieces, self._apart, strict=True) for _ in own]
+        is_row = [flag for piece, flag in zip(pieces, self._apart, strict=True) for _ in piece]
         parts = list(itertools.chain(*pieces))
-        # For each lane, or the test would be a kernel of its own.
+        # A count for each lane, since comparing with one shared count would be a kernel of its own.
         counts = lax.optimization_barrier(jnp.full(batcher.width, count))
         word = np.dtype(f"u{jnp.result_type(float).itemsize}")
 
         def stored(parts: list) -> tuple:
-            own = lax.optimization_barrier(list(itertools.compress(parts, is_row)))
-            table = jnp.stack([_as_words(row, word) for row in own]) if own else None
+            numbers = lax.optimization_barrier(list(itertools.compress(parts, is_row)))
+            table = jnp.stack([_as_words(row, word) for row in numbers]) if numbers else None
             return table, [part for part, flag in zip(parts, is_row, strict=True) if not flag]
 
         def loaded(store: tuple) -> list:
             table, others = iter(() if store[0] is None else store[0]), iter(store[1])
             return [
-                _from_words(next(table), like.dtype) if flag else next(others)
-                for like, flag in zip(parts, is_row, strict=True)
+                _from_words(next(table), part.dtype) if flag else next(others)
+                for part, flag in zip(parts, is_row, strict=True)
             ]
 
         def turn(index: Array, store: tuple) -> tuple:
-            ahead, own = self._rounds.row(prepared, index), (Lanes(x, True) for x in loaded(store))
-            arguments = [*self._once, Lanes(index < counts, True), *ahead, *own]
+            ahead, now = self._rounds.row(prepared, index), (Lanes(x, True) for x in loaded(store))
+            arguments = [*self._once, Lanes(index < counts, True), *ahead, *now]
             return stored(list(map(batcher.full, batcher.run(self._graph, arguments))))
 
         _, store = lax.while_loop(
@@ -165,8 +181,8 @@ class _Player:
         )
         left = iter(loaded(store))
         *state, overran = (
-            jnp.stack([next(left) for _ in own]).reshape(leaf.shape) if is_apart else next(left)
-            for leaf, own, is_apart in zip(state, pieces, self._apart, strict=True)
+            jnp.stack([next(left) for _ in piece]).reshape(leaf.shape) if is_apart else next(left)
+            for leaf, piece, is_apart in zip(state, pieces, self._apart, strict=True)
         )
         return state, overran
 
@@ -187,7 +203,7 @@ def _packed(values: Sequence[Lanes]) -> tuple[list[Lanes], Any]:
     """Small shared floats as one array, and the function that gives one run the values back."""
     dtype = jnp.result_type(float)
     is_packed = [
-        not v.is_batched and v.array.dtype == dtype and 0 < v.array.size <= _MOST_ROWS
+        not v.is_batched and v.array.dtype == dtype and 0 < v.array.size <= _LARGEST_PACKED
         for v in values
     ]
     members = list(itertools.compress(values, is_packed))

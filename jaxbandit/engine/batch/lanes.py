@@ -1,6 +1,10 @@
 """Replaying one run's graph for a block of runs, each in a lane on the last axis.
 
-It computes what `jax.vmap` would. With the runs last, every kernel is a vector loop over them.
+    before:  f32[K] * f32[], for one run
+    after:   f32[K, lanes] * f32[lanes]
+
+Each lane gets what its run would get alone. With the runs last, every kernel is a vector loop over
+them.
 """
 
 import dataclasses
@@ -12,22 +16,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbandit.engine import graph as graphs
-from jaxbandit.engine import indexing
-from jaxbandit.engine.graph import Equation, Graph
-from jaxbandit.engine.operations import REDUCTIONS, Lanes, is_elementwise
+from jaxbandit.engine.batch import indexing
+from jaxbandit.engine.loop import vmap_changes
+from jaxbandit.engine.trace import graph as graphs
+from jaxbandit.engine.trace.flattening import trace
+from jaxbandit.engine.trace.graph import Equation, Graph
+from jaxbandit.engine.trace.operations import REDUCTIONS, Lanes, is_elementwise
 
 # On a CPU, XLA vectorises a reduction over the runs only if it can unroll it.
 _LONGEST_UNROLLED, _GROUP = 32, 16
 # A branch of fewer operations than this is cheaper to compute than to skip.
 _CHEAP_BRANCH = 100
+# The other elementwise operations broadcast a scalar by themselves.
+_WANT_EQUAL_SHAPES = "select_n", "add_any", "clamp"
 
 
 @dataclasses.dataclass(frozen=True)
 class Batcher:
     width: int
-    is_cpu: bool = True
-    slow: set[str] = dataclasses.field(default_factory=set)  # what had no rule
+    sums_in_stages: bool = True
+    slow: set[str] = dataclasses.field(default_factory=set)  # the operations that had no rule
     active: Array | None = None  # in a branch or a loop, the lanes whose results will be kept
     # Pairs (new, old) of arrays that differ in the active lanes alone.
     masked: list[tuple[Array, Array]] = dataclasses.field(default_factory=list)
@@ -38,7 +46,7 @@ class Batcher:
     def call(self, function: Callable, *arguments: Lanes) -> list[Lanes]:
         """Batch a function of one run."""
         shapes = (jax.ShapeDtypeStruct(each.shape, each.array.dtype) for each in arguments)
-        return self.run(graphs.trace(function, *shapes)[0], arguments)
+        return self.run(trace(function, *shapes)[0], arguments)
 
     def full(self, value: Lanes) -> Array:
         if value.is_batched:
@@ -54,33 +62,42 @@ class Batcher:
         if name == "optimization_barrier":
             kept = zip(graphs.bind(equation, arrays), arguments, strict=True)
             return [Lanes(array, each.is_batched) for array, each in kept]
-        if name in ("while", "cond") and equation.bodies:
+        if name in ("while", "cond"):
             return (self._while if name == "while" else self._cond)(equation, arguments)
         rule = Batcher._elementwise if is_elementwise(equation) else _RULES.get(name)
         results = rule(self, equation, *arguments) if rule else NotImplemented
         if results is NotImplemented:
             self.slow.add(name)
-            axes = [-1 if each.is_batched else None for each in arguments]
-            results = jax.vmap(lambda *own: graphs.bind(equation, list(own)), axes, -1)(*arrays)
+            results = self._without_a_rule(equation, arguments)
         return [
             Lanes(each, True)
             for each in (results if isinstance(results, list | tuple) else [results])
         ]
 
+    def _without_a_rule(self, equation: Equation, arguments: list[Lanes]) -> Sequence[Array]:
+        def one_run(per_run: list) -> Sequence[Array]:
+            pairs = zip(arguments, per_run, strict=True)
+            return graphs.bind(equation, [x.array if mine is None else mine for x, mine in pairs])
+
+        per_run = [each.array if each.is_batched else None for each in arguments]
+        if not vmap_changes(equation.name, equation.inputs):
+            return jax.vmap(one_run, -1, -1)(per_run)
+        results = lax.map(one_run, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), per_run))
+        return [jnp.moveaxis(result, 0, -1) for result in results]
+
     def _elementwise(self, equation: Equation, *arguments: Lanes) -> Any:
         shape = (*equation.outputs[0].shape, self.width)
 
         def spread(value: Lanes) -> Array:
-            if value.array.shape == shape or (
-                not value.array.shape and equation.name != "select_n"
-            ):
+            is_fine_as_scalar = not value.array.shape and equation.name not in _WANT_EQUAL_SHAPES
+            if is_fine_as_scalar or (value.is_batched and value.array.shape == shape):
                 return value.array
             axes = [*range(len(value.shape)), *[len(shape) - 1] * value.is_batched]
             return lax.broadcast_in_dim(value.array, shape, axes)
 
         return graphs.bind(equation, list(map(spread, arguments)))
 
-    def _along_own_axes(self, equation: Equation, *arguments: Lanes) -> Any:
+    def _along_leading_axes(self, equation: Equation, *arguments: Lanes) -> Any:
         return graphs.bind(equation, list(map(self.full, arguments)))
 
     def _reduce(self, equation: Equation, value: Lanes) -> Array:
@@ -102,7 +119,7 @@ class Batcher:
             return REDUCTIONS[equation.name](result, rest)
 
         axes, (before,), (after,) = equation.params["axes"], equation.inputs, equation.outputs
-        if not self.is_cpu or before.size <= _LONGEST_UNROLLED * after.size:
+        if not self.sums_in_stages or before.size <= _LONGEST_UNROLLED * after.size:
             return over(value.array, axes)
         values = value.array
         for index, axis in enumerate(sorted(axes, reverse=True)):
@@ -111,7 +128,7 @@ class Batcher:
 
     def _while(self, equation: Equation, arguments: list[Lanes]) -> list[Lanes]:
         (test, step), fixed = equation.bodies, len(arguments) - len(equation.outputs)
-        marked = graphs.settled(step, [each.is_batched for each in arguments])
+        marked = graphs.fixed_point(step, [each.is_batched for each in arguments])
         flags = marked[fixed:]
 
         def apply(batcher: Batcher, body: Graph, carry: Sequence[Array]) -> list[Lanes]:
@@ -126,31 +143,29 @@ class Batcher:
             )
             return list(map(Lanes, end, flags))
 
-        # What depends on no run's data, such as a counter, is the same in all the lanes that go
-        # on. It stays one value, and each lane keeps a copy of the last that it saw.
+        # The runs leave the loop at different turns. A part of the carry that depends on no run's
+        # data, such as a counter, is still the same in all the lanes that go on. The loop computes
+        # with one `shared` value of it, and each lane keeps a copy of the last that it saw.
+        def carry(shared: list, by_lane: list) -> list:
+            return [mine if one is None else one for one, mine in zip(shared, by_lane, strict=True)]
+
         def turn(state: tuple) -> tuple:
-            active, shared, own = state
+            active, shared, by_lane = state
             inner = dataclasses.replace(self, active=active, masked=[])
-            carry = [
-                mine if flag else one for one, mine, flag in zip(shared, own, flags, strict=True)
-            ]
-            results = apply(inner, step, carry)
-            own = [inner.kept(new, old) for new, old in zip(results, own, strict=True)]
+            results = apply(inner, step, carry(shared, by_lane))
+            by_lane = [inner.kept(new, old) for new, old in zip(results, by_lane, strict=True)]
             shared = [None if flag else new.array for new, flag in zip(results, flags, strict=True)]
-            carry = [
-                mine if flag else one for one, mine, flag in zip(shared, own, flags, strict=True)
-            ]
-            return active & apply(inner, test, carry)[0].array, shared, own
+            return active & apply(inner, test, carry(shared, by_lane))[0].array, shared, by_lane
 
         active = self._among_active(apply(self, test, start)[0].array)
         shared = [None if flag else one for one, flag in zip(start, flags, strict=True)]
-        own = list(map(self.full, arguments[fixed:]))
-        _, _, end = lax.while_loop(lambda state: state[0].any(), turn, (active, shared, own))
+        by_lane = list(map(self.full, arguments[fixed:]))
+        _, _, end = lax.while_loop(lambda state: state[0].any(), turn, (active, shared, by_lane))
         return [Lanes(array, True) for array in end]
 
     def _cond(self, equation: Equation, arguments: list[Lanes]) -> list[Lanes]:
         (index, *operands), bodies = arguments, equation.bodies
-        flags = graphs.passed_on(equation, [each.is_batched for each in arguments])
+        flags = graphs.marked_outputs(equation, [each.is_batched for each in arguments])
         if not index.is_batched:
             branches = [lambda b=body: self.arrays(flags, self.run(b, operands)) for body in bodies]
             return list(map(Lanes, lax.switch(index.array, branches), flags))
@@ -162,9 +177,10 @@ class Batcher:
             inside = {id(old): Lanes(new, True) for old, new in zip(before, results, strict=True)}
             given = [inside.get(id(each.array), each) for each in operands]
             inner = dataclasses.replace(self, active=chosen, masked=[])
-            own = inner.run(bodies[number], given)
-            return [inner.kept(new, old) for new, old in zip(own, results, strict=True)]
+            pairs = zip(inner.run(bodies[number], given), results, strict=True)
+            return [inner.kept(new, old) for new, old in pairs]
 
+        # The cheapest branch gives every lane a result, and each other one overwrites its lanes'.
         first, *others = sorted(range(len(bodies)), key=lambda number: _work(bodies[number]))
         if _work(bodies[first]) < _CHEAP_BRANCH:
             results = list(map(self.full, self.run(bodies[first], operands)))
@@ -203,7 +219,7 @@ class Batcher:
 
 def _work(body: Graph) -> float:
     """Roughly how many operations a branch takes for one run."""
-    if any(equation.bodies for equation in body.equations):
+    if any(each.bodies or graphs.needs_real_values(each) for each in body.equations):
         return float("inf")
     return sum(value.size for equation in body.equations for value in equation.outputs)
 
@@ -255,7 +271,7 @@ _RULES: dict[str, Callable] = {
     **dict.fromkeys(REDUCTIONS, Batcher._reduce),
     **dict.fromkeys(
         ("squeeze", "rev", "concatenate", "sort", "cumsum", "cumprod", "cummax", "cummin"),
-        Batcher._along_own_axes,
+        Batcher._along_leading_axes,
     ),
     **indexing.RULES,
 }

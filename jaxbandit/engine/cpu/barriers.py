@@ -1,5 +1,8 @@
 """Choosing where a batched program is cut into CPU kernels.
 
+    before:  y = exp(x);  return y * 2, y * 3        (two kernels, and each computes exp)
+    after:   y = barrier(exp(x));  return y * 2, y * 3
+
 A CPU kernel has one output, and XLA copies into it everything cheap that leads there. So a costly
 value that two kernels read, or that is broadcast, would be computed again and again. An
 optimization barrier makes it a kernel of its own.
@@ -13,16 +16,19 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxbandit.engine.graph import Equation, Graph, Value, bind, evaluate, is_key
-from jaxbandit.engine.operations import ELEMENTWISE_COSTS, REDUCTIONS, VIEWS, is_elementwise
+from jaxbandit.core.jaxprs import is_key
+from jaxbandit.engine.trace.graph import Equation, Graph, Value, bind, evaluate
+from jaxbandit.engine.trace.operations import ELEMENTWISE_COSTS, REDUCTIONS, VIEWS, is_elementwise
 
-# In vector instructions: what is cheaper to compute again than to store, what a reduction can take
-# in and still be vectorised, and the longest chain whose turns the processor still overlaps.
-_CHEAP, _REDUCIBLE, _LONGEST = 2, 10, 26
-_WORTH_A_KERNEL = 10
+# These four count vector instructions.
+_CHEAP = 2  # cheaper to compute again than to store
+_REDUCIBLE = 10  # the most work that a reduction can absorb and still be vectorised
+_LONGEST = 26  # the longest loop body whose turns the processor still overlaps
+_WORTH_A_KERNEL = 10  # the least work that pays for one more kernel
 # A kernel that reads through one of these is not vectorised, or copies the table.
 _OBSTACLES = frozenset({"concatenate", "dynamic_slice", "dynamic_update_slice", "gather", "pad"})
-# Their LLVM makes a select in place a masked store, which is many times slower on AMD's Zen 3.
+# Before JAX 0.12, LLVM turns a select that overwrites its own operand into a masked store, which is
+# many times slower on AMD's Zen 3.
 _MASKS_STORES = jax.__version_info__ < (0, 12)
 
 
@@ -38,7 +44,7 @@ def with_barriers(graph: Graph, arguments: Sequence, zero: Array) -> list:
         if _MASKS_STORES and equation.name == "select_n" and equation.outputs[0] in stored:
             results = [_unmasked(results[0], zero)]
         if equation.name == "gather" and equation.outputs[0] in cuts:
-            # Flat, or XLA may store it with the lanes first, and no reader would be vectorised.
+            # Store it flat. Otherwise XLA may put the lanes first, and no reader is vectorised.
             return [lax.optimization_barrier(results[0].ravel()).reshape(results[0].shape)]
         pairs = zip(equation.outputs, results, strict=True)
         return [lax.optimization_barrier(new) if old in cuts else new for old, new in pairs]
@@ -62,13 +68,17 @@ def _are_words(arrays: Sequence[Array]) -> bool:
 
 
 def _from_one_kernel(words: Sequence[Array]) -> list[Array]:
-    """The same words. Only a reduction can have two outputs, and XLA drops one over one term."""
+    """The same two words, as the outputs of one kernel.
+
+    Only a reduction can have two outputs. It takes each word twice, since XLA would remove a
+    reduction over one term.
+    """
     doubled = [lax.broadcast(word, (2,)) for word in words]
     return lax.reduce(doubled, [np.uint32(0)] * 2, lambda *both: [*map(lax.max, *both)], (0,))
 
 
 def _unmasked(values: Array, zero: Array) -> Array:
-    """The same values, by a step that hides the select from the store."""
+    """The same values, after an xor with zero that keeps LLVM from masking the store."""
     if not values.shape or is_key(values) or values.dtype.kind not in "fiu":
         return values
     words = np.dtype(f"i{values.dtype.itemsize}")
@@ -82,15 +92,18 @@ def _barriered(graph: Graph) -> set[Value]:
 
 def _is_view(equation: Equation) -> bool:
     if equation.name == "gather":
-        # Whole rows of lanes.
+        # A gather that takes whole rows of lanes only says where to read.
         last = len(equation.outputs[0].shape) - 1
         return last in equation.params["dimension_numbers"].offset_dims
     return equation.name in VIEWS
 
 
 def _allowances(graph: Graph) -> dict[Value, int]:
-    """For the values that could end a kernel, how much work can be left to their readers."""
-    kernels: dict[Value, set] = collections.defaultdict(set)
+    """For each value at which a kernel could end, how much work it may take before one does.
+
+    The allowance is small if several kernels read the value, or if one reads it many times.
+    """
+    kernels: dict[Value, set] = collections.defaultdict(set)  # those that would compute it
     limits: dict[Value, int] = {}
     viewed: dict[Value, int] = collections.defaultdict(int)  # numbers read, over all its views
     for value in graph.outputs:
@@ -103,7 +116,7 @@ def _allowances(graph: Graph) -> dict[Value, int]:
         if _is_view(equation):
             readers, limit = kernels[out], limits.pop(out, None)
         elif is_elementwise(equation):
-            # The two words of a hash share all their work, and no one value holds it.
+            # Cutting inside a hash does not help, as its work is spread over two words.
             if len(kernels[out]) > 1 and out.dtype != np.uint32:
                 limits[out] = _CHEAP
             if out not in limits and None not in kernels[out]:
@@ -122,14 +135,15 @@ def _allowances(graph: Graph) -> dict[Value, int]:
 def _exclusive(work: dict[Value, int], readers: dict[Value, set]) -> int:
     """The cost of the last of these values, and of those that lead nowhere else."""
     last, *earlier = reversed(work)
-    own = {last}
+    exclusive = {last}
     for value in earlier:
-        if readers[value] <= own:
-            own.add(value)
-    return sum(work[value] for value in own)
+        if readers[value] <= exclusive:
+            exclusive.add(value)
+    return sum(work[value] for value in exclusive)
 
 
 def _cuts(graph: Graph) -> set[Value]:
+    """The values that get a barrier."""
     limits = _allowances(graph)
     readers: dict[Value, set] = collections.defaultdict(set)
     for equation in graph.equations:
@@ -154,26 +168,26 @@ def _cuts(graph: Graph) -> set[Value]:
                 cuts.update(equation.outputs)
             continue
         (out,) = equation.outputs
-        own: dict[Value, int] = {}
+        needed: dict[Value, int] = {}
         for value in equation.inputs:
-            own |= work.get(value, {})
-        own[out] = ELEMENTWISE_COSTS.get(equation.name, 0)
-        cost = sum(own.values())
+            needed |= work.get(value, {})
+        needed[out] = ELEMENTWISE_COSTS.get(equation.name, 0)
+        cost = sum(needed.values())
         is_long = (
             cost > _LONGEST
             and after[out] > _WORTH_A_KERNEL
             and len(out.shape) > 1
             and not _is_view(equation)
-            and _exclusive(own, readers) > max(_LONGEST, cost - _WORTH_A_KERNEL)
+            and _exclusive(needed, readers) > max(_LONGEST, cost - _WORTH_A_KERNEL)
         )
         gathers = equation.name == "gather" or not gathered.isdisjoint(equation.inputs)
-        # LLVM does not interleave the turns of a loop that gathers, so it ends where work fans out.
+        # LLVM does not overlap the turns of a loop that gathers, so keep such a kernel short.
         is_slow = gathers and cost and uses[out] > 1 and after[out] > _WORTH_A_KERNEL
         if is_long or is_slow or cost > limits.get(out, cost):
             cuts.add(out)
             continue
         if cost:
-            work[out] = own
+            work[out] = needed
         if gathers:
             gathered.add(out)
     return {value for value in cuts - _barriered(graph) if readers[value]}

@@ -1,7 +1,10 @@
 """A round with no decision on data, for a device that would have to ask the host about each.
 
+    before:  while far(x): x = step(x)
+    after:   x = select(far(x), step(x), x), twice;  overran = far(x)
+
 Every branch is computed, and one is selected. A solver takes its usual number of steps, and the
-round says whether that was too few.
+round says whether that was too few. So the round must not be one that `needs_real_values`.
 """
 
 import functools
@@ -11,7 +14,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbandit.engine.graph import Equation, Graph, Value, bind, evaluate
+from jaxbandit.engine.trace.graph import Equation, Graph, Value, bind, evaluate
 
 # A solver's step of more operations than this ends its kernel. XLA would otherwise take minutes to
 # fuse the steps, and then compute the last in many kernels.
@@ -19,23 +22,22 @@ _WORTH_A_KERNEL = 500
 
 
 def unrolled(graph: Graph, arguments: Sequence, taken: Mapping[Value, int]) -> tuple[list, Array]:
-    """Replay the graph. Returns its results, and whether they are wrong for want of steps.
+    """Replay the graph. Returns its results, and whether a solver needed more steps than it got.
 
-    `taken` has the branches that are known to be taken, by their index.
+    `taken` gives the branch for each cond whose index is known.
     """
     overruns: list[Array] = []
 
     def rule(equation: Equation, arguments: list, is_kept: Any = True) -> Sequence:
-        def run(body: Graph, own: Sequence, also: Any = True) -> list:
-            return evaluate(body, own, functools.partial(rule, is_kept=is_kept & also))
+        def run(body: Graph, given: Sequence, also: Any = True) -> list:
+            return evaluate(body, given, functools.partial(rule, is_kept=is_kept & also))
 
-        if equation.name == "cond" and equation.bodies:
+        if equation.name == "cond":
             (index, *operands), bodies = arguments, equation.bodies
             if equation.inputs[0] in taken:
                 return run(bodies[taken[equation.inputs[0]]], operands)
-            if not equation.has_effects and not any(map(_is_open_ended, bodies)):
-                results = (run(body, operands, index == n) for n, body in enumerate(bodies))
-                return [lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
+            results = (run(body, operands, index == n) for n, body in enumerate(bodies))
+            return [lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
         if _is_solver(equation):
             (test, step), fixed = equation.bodies, len(arguments) - len(equation.outputs)
             constants, carry = arguments[:fixed], arguments[fixed:]
@@ -63,13 +65,3 @@ def _work(body: Graph) -> int:
 
 def _is_solver(equation: Equation) -> bool:
     return equation.name == "while" and equation.params.get("usually") is not None
-
-
-def _is_open_ended(body: Graph) -> bool:
-    """Whether it has a loop whose test reads more than a counter."""
-    return any(
-        equation.name == "while"
-        and not _is_solver(equation)
-        and len(equation.bodies[0].equations) > 1
-        for equation in body.walk()
-    )

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import lax
 
-from jaxbandit.engine.graph import Equation
+from jaxbandit.engine.trace.graph import Equation
 
 # Roughly how many vector instructions each takes.
 ELEMENTWISE_COSTS = {
@@ -20,7 +20,7 @@ ELEMENTWISE_COSTS = {
     }.items()
     for name in names.split()
 }
-# These only say where to read.
+# These compute nothing. They only say where the numbers are to be read.
 VIEWS = frozenset(
     "broadcast_in_dim iota random_unwrap random_wrap reshape rev slice squeeze transpose".split()  # noqa: SIM905
 )

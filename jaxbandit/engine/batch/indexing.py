@@ -1,5 +1,8 @@
 """The batching rules for reading and writing at an index.
 
+    before:  x.at[i].set(y), with another i in each run
+    after:   where(arange(n)[:, None] == i, y, x)
+
 XLA gathers and scatters one element at a time, so on a short axis each run's own index becomes a
 mask. `jax.vmap` would transpose the whole array around each access, where these leave it in place.
 """
@@ -14,8 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbandit.engine.graph import Equation, is_key
-from jaxbandit.engine.operations import Lanes
+from jaxbandit.core.jaxprs import is_key
+from jaxbandit.engine.trace.graph import Equation
+from jaxbandit.engine.trace.operations import Lanes
 
 _MOST_SELECTED, _MOST_MASKED = 16, 64
 _CLIP = lax.GatherScatterMode.CLIP
@@ -82,9 +86,10 @@ def _dynamic_update(
     axes = tuple(range(len(table.shape)))
 
     def write(table: Array, new: Array, *starts: Array) -> Array:
-        own = tuple(axis for axis in axes if new.shape[axis] != table.shape[axis]) or axes
-        numbers = lax.ScatterDimensionNumbers(axes, (), own)
-        return lax.scatter(table, _index([starts[axis] for axis in own]), new, numbers, mode=_CLIP)
+        narrowed = tuple(axis for axis in axes if new.shape[axis] != table.shape[axis]) or axes
+        numbers = lax.ScatterDimensionNumbers(axes, (), narrowed)
+        index = _index([starts[axis] for axis in narrowed])
+        return lax.scatter(table, index, new, numbers, mode=_CLIP)
 
     return batcher.full(*batcher.call(write, table, new, *starts))
 
@@ -121,6 +126,8 @@ def _scatter(batcher: Any, equation: Equation, table: Lanes, index: Lanes, new: 
             return batcher.full(*batcher.call(write, table, index, new))
     places, scatter = index.array, _COMBINATIONS[equation.name][1]
     can_drop = mode == lax.GatherScatterMode.FILL_OR_DROP and places.dtype.kind == "i"
+    # In a branch or a loop, lanes that are not active write out of bounds, which is dropped. That
+    # spares selecting between the whole old and new arrays afterwards.
     is_masked = index.is_batched and batcher.active is not None and can_drop
     if is_masked:
         places = jnp.where(jnp.broadcast_to(batcher.active, places.shape), places, -1)
@@ -167,8 +174,8 @@ def _write_one(
 ) -> Array:
     index, new = index.reshape(-1).astype(int), new.reshape(window)
     starts: list[Any] = [np.zeros((), index.dtype)] * table.ndim
-    for own, axis in enumerate(axes):
-        place = lax.index_in_dim(index, own, keepdims=False)
+    for number, axis in enumerate(axes):
+        place = lax.index_in_dim(index, number, keepdims=False)
         starts[axis] = jnp.clip(place, 0, table.shape[axis] - 1) if mode == _CLIP else place
     if by_mask:
         hits = (lax.broadcasted_iota(index.dtype, table.shape, a) == starts[a] for a in axes)

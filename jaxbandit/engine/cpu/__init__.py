@@ -1,0 +1,1 @@
+"""What XLA needs to make fast kernels for a CPU."""

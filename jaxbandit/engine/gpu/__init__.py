@@ -1,0 +1,1 @@
+"""A form of the loop that launches few kernels on a GPU, and never waits for the host."""

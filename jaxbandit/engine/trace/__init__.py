@@ -1,0 +1,1 @@
+"""One run as a flat graph of equations, and the rewrites that suit every device."""

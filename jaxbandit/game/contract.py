@@ -1,0 +1,307 @@
+"""What a policy and an environment must offer, and what their methods mean.
+
+`simulate`, `Agent` and `jb.testing` all call an object through the classes here, so they accept the
+same objects and get the same numbers from them.
+"""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbandit.core import compat, jaxprs
+from jaxbandit.game.numbers import Template
+from jaxbandit.game.sharing import Shared, trace_together
+from jaxbandit.game.tracing import ContractError, Traced, Tracer, key_shape
+from jaxbandit.numerics.named import stays_finite
+from jaxbandit.numerics.randomness import RandomBits
+from jaxbandit.policies.base import Policy
+
+# The policy has stream 0 of each round and the environment has the rest, so the noise that a run
+# sees does not depend on the policy.
+ENVIRONMENT_STREAM = 1
+RUN_KEY = (jax.ShapeDtypeStruct((), jnp.uint32),) * 2
+_INTEGER = jax.ShapeDtypeStruct((), jnp.int32)
+
+# Whether the arms are drawn from `probabilities`: by construction, on its author's word, or not.
+Follows = Literal["surely", "claimed", "no"]
+
+
+@dataclasses.dataclass(frozen=True)
+class TracedPolicy(Traced):
+    follows: Follows
+    selects_from_bits: bool
+    is_weighted: bool  # whether `update` is told the probability that the arm had
+
+    def select(self, state: Any, randomness: RandomBits | Array) -> Array:
+        """The arm, from a round's bits or from a key. It is -1 if the policy gave no integer."""
+        if self.selects_from_bits:
+            return self._call("select", state, *_as_bits(randomness))
+        return self._call("select", state, _as_key(randomness))
+
+    def probabilities(self, state: Any) -> Array:
+        return self._call("probabilities", state)
+
+    def update(
+        self, state: Any, arm: Array, loss: Array, probability: Array
+    ) -> tuple[Any, dict[str, Array]]:
+        """The next state, and the fields of `info` that were asked for."""
+        return self._call("update", state, arm, loss, probability)
+
+    def is_sound(self, state: Any, before: Any, key: Array) -> Array:
+        """Whether play can go on from `state`, which followed `before`. `init` got `key`.
+
+        Unless the policy says, each float must be finite, or an infinity that `init` put there.
+        """
+        if "is_sound" in self.methods:
+            return self._call("is_sound", state)
+        arrays = zip(*map(jax.tree.leaves, (state, self.init(key), before)), strict=True)
+        flags = (
+            stays_finite(*each) for each in arrays if jnp.issubdtype(each[0].dtype, jnp.inexact)
+        )
+        return functools.reduce(jnp.logical_and, flags, jnp.array(True))
+
+
+@dataclasses.dataclass(frozen=True)
+class TracedEnvironment(Traced):
+    steps_from_bits: bool
+    moves: bool  # whether a run's means can change from round to round
+    adapts: bool  # whether they can depend on its arms, or on the randomness of `step`
+
+    @property
+    def num_arms(self) -> int:
+        return len(self.methods["mean_losses"].result)
+
+    def mean_losses(self, state: Any, round: Array) -> Array:
+        return self._call("mean_losses", state, round)
+
+    def step(
+        self, state: Any, round: Array, arm: Array, randomness: RandomBits | Array
+    ) -> tuple[Any, Array]:
+        """The next state and the loss, from a round's bits or from a key."""
+        given = _as_bits(randomness) if self.steps_from_bits else [_as_key(randomness)]
+        return self._call("step", state, round, arm, *given)
+
+    def report(self, state: Any) -> dict[str, Array]:
+        return self._call("report", state)
+
+
+def check_interface(role: Literal["policy", "environment"], value: Any) -> None:
+    methods = ("init", "select", "update") if role == "policy" else ("mean_losses", "step")
+    if isinstance(value, type) or not all(callable(getattr(value, x, None)) for x in methods):
+        hint = "; wrap a list in jb.stack" if isinstance(value, list | tuple) else ""
+        hint = "; pass an object, not its class" if isinstance(value, type) else hint
+        raise ValueError(
+            f"the {role} must be an object with the methods {', '.join(methods)}, "
+            f"got {value!r:.80}{hint}"
+        )
+
+
+def _remembered(trace: Callable) -> Callable:
+    """Keep the traces of our own classes. Other code may read a global that has changed since."""
+
+    @functools.lru_cache(maxsize=256)
+    def cached(settings: tuple, template: Template, **options: Any) -> Any:
+        return trace(template, **options)
+
+    @functools.wraps(trace)
+    def choose(template: Template, **options: Any) -> Any:
+        if not template.reads_only_fields:
+            return trace(template, **options)
+        return cached((jax.enable_x64.value, jax.threefry_partitionable.value), template, **options)
+
+    return choose
+
+
+@_remembered
+def trace_policy(
+    template: Template,
+    *,
+    info: tuple[str, ...] = (),
+    is_late: bool = False,
+    tracer_type: Callable[[Template], Tracer] = Tracer,
+) -> TracedPolicy:
+    """`info` names the fields to keep. If losses come late, each brings its arm's probability."""
+    tracer, cls = tracer_type(template), template.kind
+    from_bits = getattr(cls, "select", None) is Policy.select
+    follows = _follows(cls, "select_from_bits" if from_bits else "select")
+    real = jax.ShapeDtypeStruct((), jnp.result_type(float))
+
+    def init(policy: Any, key: Array) -> Any:
+        # With its fields as constants, `init` may use them as any Python function would.
+        with contextlib.nullcontext() if template.shapes else jax.ensure_compile_time_eval():
+            return compat.initial_state(policy, key)
+
+    def select(policy: Any, state: Any, *randomness: Any) -> Array:
+        if from_bits:
+            arm = policy.select_from_bits(state, RandomBits(*randomness))
+        else:
+            arm = policy.select(state, *randomness)
+        return _as_arm(tracer.scalar("select", "arm", arm))
+
+    def probabilities(policy: Any, state: Any) -> Array:
+        p = _floats(policy.probabilities(state))
+        if p.shape != (arms := getattr(policy, "num_arms", p.size),):
+            tracer.refuse("probabilities", f"must return an array [{arms}], got {list(p.shape)}")
+        return p
+
+    def update(policy: Any, state: Any, arm: Array, loss: Array, probability: Array) -> Any:
+        answer = policy.update(state, arm, loss, **{"probability": probability} if weighs else {})
+        state, told = tracer.pair("update", "info", state, answer)
+        return state, {name: _field(told, name) for name in info}
+
+    def is_sound(policy: Any, state: Any) -> Array:
+        return tracer.scalar("is_sound", "flag", policy.is_sound(state)).astype(bool)
+
+    weighs = is_late and any(compat.updates_that_take_probability(cls)[:1])
+    state = tracer.add_state(init, "update", update, _INTEGER, real, real)
+    if follows != "no":
+        try:
+            tracer.add("probabilities", probabilities, state)
+        except NotImplementedError:
+            follows = "no"
+    if weighs and follows == "no":
+        # It has not refused late losses, but there is no probability to tell it.
+        weighs = False
+        state = tracer.add_state(init, "update", update, _INTEGER, real, real)
+    tracer.add("select", select, state, *((RUN_KEY, _INTEGER) if from_bits else [key_shape()]))
+    if getattr(cls, "is_sound", Policy.is_sound) is not Policy.is_sound:
+        tracer.add("is_sound", is_sound, state)
+    return TracedPolicy(*tracer.finish(), follows, from_bits, weighs)
+
+
+@_remembered
+def trace_environment(
+    template: Template, *, tracer_type: Callable[[Template], Tracer] = Tracer
+) -> TracedEnvironment:
+    tracer, cls = tracer_type(template), template.kind
+    from_bits = hasattr(cls, "step_from_bits") and not compat.is_newer(
+        cls, "step", "step_from_bits"
+    )
+
+    def init(env: Any, key: Array) -> Any:
+        return env.init(key) if hasattr(env, "init") else ()
+
+    def step(env: Any, state: Any, round: Array, arm: Array, *randomness: Any) -> Any:
+        if from_bits:
+            bits = RandomBits(*randomness, first_stream=ENVIRONMENT_STREAM)  # type: ignore[misc]
+            answer = env.step_from_bits(state, round, arm, bits)
+        else:
+            answer = env.step(state, round, arm, *randomness)
+        state, loss = tracer.pair("step", "loss", state, answer)
+        return state, _floats(tracer.scalar("step", "loss", loss))
+
+    def mean_losses(env: Any, state: Any, round: Array) -> Array:
+        means = _floats(env.mean_losses(state, round))
+        if means.shape != (arms := getattr(env, "num_arms", means.size),):
+            tracer.refuse(
+                "mean_losses",
+                f"must return an array [{arms}], with one mean for each arm, got "
+                f"{list(means.shape)}",
+            )
+        return means
+
+    def report(env: Any, state: Any) -> dict[str, Array]:
+        reported = env.report(state) if hasattr(env, "report") else {}
+        with contextlib.suppress(TypeError):
+            return dict(reported)
+        tracer.refuse("report", f"must return a dict of arrays, got {reported!r:.80}")
+
+    randomness = (RUN_KEY, _INTEGER) if from_bits else (key_shape(),)
+    state = tracer.add_state(init, "step", step, _INTEGER, _INTEGER, *randomness)
+    tracer.add("mean_losses", mean_losses, state, _INTEGER)
+    tracer.add("report", report, state)
+    return TracedEnvironment(*tracer.finish(), from_bits, *_how_means_change(tracer))
+
+
+def trace_for_any_delay(policy: Any, **options: Any) -> tuple[Shared[TracedPolicy], str | None]:
+    """A trace for losses that may come late, or one for those on time and the policy's refusal.
+
+    A policy refuses late losses by raising ValueError when its `update` is given a probability.
+    """
+    trace = functools.partial(trace_policy, **options)
+    try:
+        return trace_together([policy], functools.partial(trace, is_late=True)), None
+    except ContractError:
+        raise
+    except (ValueError, NotImplementedError) as error:
+        refusal = str(error)
+    return trace_together([policy], trace), refusal
+
+
+def warning_for_late_losses(cls: type, traced: TracedPolicy) -> str | None:
+    """A subclass may have dropped the `probability` that its base needs to weight them."""
+    newest, *inherited = compat.updates_that_take_probability(cls) or [False]
+    if newest or not any(inherited) or traced.follows == "no":
+        return None
+    return (
+        f"{cls.__name__}.update takes no `probability`, so a late loss is weighted by the wrong "
+        "one; add the parameter probability=None, and pass it on"
+    )
+
+
+def _follows(cls: type, chooser: str) -> Follows:
+    is_default_chooser = getattr(cls, chooser, None) is Policy.select_from_bits
+    if getattr(cls, "probabilities", Policy.probabilities) is Policy.probabilities:
+        if is_default_chooser:
+            raise NotImplementedError(f"{cls.__name__} must define probabilities or select")
+        return "no"
+    if not is_default_chooser and compat.is_newer(cls, chooser, "probabilities"):
+        return "no"
+    return "claimed" if chooser == "select" else "surely"
+
+
+def _how_means_change(tracer: Tracer) -> tuple[bool, bool]:
+    """Whether the means can move, and whether they can adapt, as the traces show."""
+    step, means = (tracer.methods[name].jaxpr for name in ("step", "mean_losses"))
+    numbers = [False] * len(tracer.template.shapes)
+    leaves = len(step.out_avals) - 1
+    # After the numbers, the state and the round, `step` takes the arm and its randomness.
+    of_play = [True] * (len(step.in_avals) - len(numbers) - leaves - 1)
+    sources = jaxprs.forwarded(step)[:leaves]
+    changes = [source != len(numbers) + leaf for leaf, source in enumerate(sources)]
+    adapts = jaxprs.fixed_point(
+        lambda state: jaxprs.depends(step, [*numbers, *state, False, *of_play])[:leaves],
+        [False] * leaves,
+    )
+    return (
+        jaxprs.depends(means, [*numbers, *changes, True])[0],
+        jaxprs.depends(means, [*numbers, *adapts, False])[0],
+    )
+
+
+def _as_bits(randomness: RandomBits | Array) -> tuple:
+    bits = randomness if isinstance(randomness, RandomBits) else RandomBits.from_key(randomness)
+    return bits.run, jnp.asarray(bits.round).astype(jnp.int32)
+
+
+def _as_key(randomness: RandomBits | Array) -> Array:
+    return randomness.key() if isinstance(randomness, RandomBits) else randomness
+
+
+def _as_arm(arm: Array) -> Array:
+    """As an int32. A cast alone would turn NaN, 0.5 or 2^32 into arm 0."""
+    whole = arm.astype(jnp.int32)
+    if arm.dtype == jnp.int32:
+        return whole
+    return jnp.where(whole.astype(arm.dtype) == arm, whole, -1)
+
+
+def _floats(value: Any) -> Array:
+    return jnp.asarray(value).astype(float)
+
+
+def _field(info: Any, name: str) -> Array:
+    if hasattr(info, "_asdict"):
+        info = info._asdict()
+    fields = info if isinstance(info, dict) else getattr(info, "__dict__", {})
+    if name not in fields:
+        raise ValueError(
+            f"cannot record {name!r}: the policy's info has {', '.join(fields) or 'no fields'}"
+        )
+    return jnp.asarray(fields[name])
