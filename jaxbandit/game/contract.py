@@ -12,6 +12,7 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxbandit.core import compat, jaxprs
@@ -286,7 +287,8 @@ def _as_key(randomness: RandomBits | Array) -> Array:
 
 def _as_arm(arm: Array) -> Array:
     """As an int32. A cast alone would turn NaN, 0.5 or 2^32 into arm 0."""
-    whole = arm.astype(jnp.int32)
+    with np.errstate(invalid="ignore"):
+        whole = arm.astype(jnp.int32)
     if arm.dtype == jnp.int32:
         return whole
     return jnp.where(whole.astype(arm.dtype) == arm, whole, -1)

@@ -56,6 +56,25 @@ def test_one_kernel_plays_as_many_do(policy, is_one_kernel, monkeypatch):
     assert_same_play(in_one, in_many)
 
 
+def test_xla_still_emits_a_marked_call_as_one_kernel(monkeypatch, tmp_path):
+    """The mark is no public interface of XLA, and a lone run is 10 times slower without it."""
+    monkeypatch.setattr(executable, "_compiled", executable._compiled.__wrapped__)
+    monkeypatch.setitem(options.OPTIONS, "xla_dump_to", str(tmp_path))
+    monkeypatch.setitem(options.OPTIONS, "xla_dump_hlo_module_re", ".*advance.*")
+    jb.explain(jb.baselines.UCB1(7), ENV, 200)
+    # XLA writes an object file for the marked call, and others for any kernels beside it.
+    (emitted,) = tmp_path.glob("*advance*obj-file*")
+    assert "obj-file.call" in emitted.name
+
+
+def test_an_argument_whose_use_xla_removes_does_not_abort_the_process():
+    class Outside(Cycle):
+        def select(self, state, key):
+            return -1
+
+    assert jb.simulate(Outside(2), jb.Stochastic([0.0, 1.0]), 3, on_failure="mark").failed_at == 1
+
+
 def test_a_refused_option_costs_that_option_alone(is_one_kernel, monkeypatch):
     tuned = play(POLICIES[0])
     monkeypatch.setitem(options.OPTIONS, "xla_cpu_no_such_option", True)

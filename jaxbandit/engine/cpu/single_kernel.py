@@ -36,9 +36,10 @@ def mark(module: ir.Module, function: str) -> bool:
     ]
     if len(calls) != 1 or not all(map(_is_supported, operations)):
         return False
+    barriers = [each for each in operations if each.name == "stablehlo.optimization_barrier"]
     with module.context, ir.Location.unknown():
-        _set_attributes(calls[0], inlineable="false", xla_cpu_small_call="true")
-        barriers = [each for each in operations if each.name == "stablehlo.optimization_barrier"]
+        call = _returning_its_arguments(module, calls[0], function)
+        _set_attributes(call, inlineable="false", xla_cpu_small_call="true")
         for index, barrier in enumerate(barriers):
             _replace_by_calls(module, barrier, f"barrier_{index}")
     return True
@@ -58,6 +59,30 @@ def _operations(module: ir.Module) -> list[ir.Operation]:
 def _is_supported(operation: ir.Operation) -> bool:
     dialect, _, name = operation.name.partition(".")
     return dialect in _STRUCTURE or name in _SUPPORTED
+
+
+def _returning_its_arguments(module: ir.Module, call: ir.Operation, name: str) -> Any:
+    """Replace the call by one that also returns its arguments, so that each of them is used.
+
+    The emitter aborts the process if XLA has simplified away the last use of one.
+    """
+    function: Any = ir.SymbolTable(module.operation)[name]
+    body = function.entry_block
+    ending = body.operations[len(body.operations) - 1]
+    results = [*ending.operands, *body.arguments]
+    with ir.InsertionPoint(ending):
+        _func.ReturnOp(results)
+    ending.erase()
+    signature = ir.FunctionType.get(function.type.inputs, [each.type for each in results])
+    function.attributes["function_type"] = ir.TypeAttr.get(signature)
+    if "res_attrs" in function.attributes:
+        del function.attributes["res_attrs"]
+    with ir.InsertionPoint(call):
+        longer = _func.CallOp(function, list(call.operands))
+    for old, new in zip(call.results, longer.results, strict=False):
+        old.replace_all_uses_with(new)
+    call.erase()
+    return longer
 
 
 def _replace_by_calls(module: ir.Module, barrier: ir.Operation, name: str) -> None:
