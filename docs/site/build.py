@@ -16,7 +16,7 @@ CONTENTS = {
     "Tutorials": "tutorials/main-claim tutorials/your-algorithm tutorials/live-agent",
     "Algorithms": "choosing auto-inf algorithms catalogue baselines-standard "
     "baselines-multi-armed baselines-linear",
-    "Guides": "environments sweeps figures your-data stepping extending testing tuning",
+    "Guides": "environments sweeps figures your-data reading stepping extending testing tuning",
     "Measurements": "evidence performance flights",
     "Reference": "/api/index formats",
     "The project": "design /CONTRIBUTING /CHANGELOG",
