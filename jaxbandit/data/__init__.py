@@ -2,6 +2,6 @@
 
 from jaxbandit.data.features import read_features
 from jaxbandit.data.flights import flight_carriers, flight_groups
-from jaxbandit.data.table import Table, read_table
+from jaxbandit.data.table import Log, Table, read_table
 
-__all__ = ["Table", "flight_carriers", "flight_groups", "read_features", "read_table"]
+__all__ = ["Log", "Table", "flight_carriers", "flight_groups", "read_features", "read_table"]

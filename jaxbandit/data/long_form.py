@@ -151,7 +151,7 @@ def _sound_rows(sheet: Sheet, roles: Roles) -> tuple[list[str], np.ndarray, np.n
     header = [roles.arm.heading] * (roles.value.heading in roles.value.spoilt.values())
     is_named = np.array([name not in ("", "nan", *header) for name in names])
     sound = {roles.arm: is_named[arm_of]}
-    for column in filter(None, [roles.value, roles.propensity]):
+    for column in filter(None, [roles.value, roles.propensity, *sheet.contexts]):
         sound[column] = np.isfinite(column.as_numbers(sheet.decimal).values)
     if roles.round:
         rounds, round_of = _encode(roles.round)
@@ -168,11 +168,10 @@ def _sound_rows(sheet: Sheet, roles: Roles) -> tuple[list[str], np.ndarray, np.n
     return names, arm_of[is_sound], is_sound
 
 
-def read_log(sheet: Sheet, roles: Roles) -> tuple[list[str], list[np.ndarray], list | None]:
-    """The names, and each arm's values and weights in the order of the rows."""
+def read_log(sheet: Sheet, roles: Roles) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """The arms' names, the indices of the rows that have no bad cell, and the arm of each."""
     names, arm_of, is_sound = _sound_rows(sheet, roles)
-    rows = np.flatnonzero(is_sound)[np.argsort(arm_of, kind="stable")]
-    sizes, weights = np.bincount(arm_of), None
+    rows, sizes = np.flatnonzero(is_sound), np.bincount(arm_of)
     note = f"read a log, with {sizes.min():,} to {sizes.max():,} values of {roles.value.name!r}"
     note += f" for each {roles.arm.name!r}"
     if column := roles.propensity:
@@ -182,14 +181,28 @@ def read_log(sheet: Sheet, roles: Roles) -> tuple[list[str], list[np.ndarray], l
                 f"(0, 1], got {column.text(wrong.min())}; for no weights, "
                 + sheet.excluding([column])
             )
-        weights = np.split(1 / column.values[rows], sizes.cumsum()[:-1])
         note += f", weighted by 1 / {column.name!r}"
     sheet.notes.append(note)
-    return names, np.split(roles.value.values[rows], sizes.cumsum()[:-1]), weights
+    return names, rows, arm_of
+
+
+def _by_round(
+    sheet: Sheet, context: Column, rounds: list[str], round_of: np.ndarray, is_sound: np.ndarray
+) -> np.ndarray:
+    """A context's one value in each round of a long table."""
+    by_round = np.full(len(rounds), np.nan)
+    by_round[round_of[is_sound]] = context.values[is_sound]
+    if len(unlike := np.flatnonzero(is_sound & (by_round[round_of] != context.values))):
+        raise ValueError(
+            f"row {sheet.rows[unlike[0]]}: the context {context.name!r} differs between the arms "
+            f"of round {rounds[round_of[unlike[0]]]!r}, but a context describes the whole round; "
+            "leave it out of contexts"
+        )
+    return by_round
 
 
 def read_long(sheet: Sheet, roles: Roles, clock: Column) -> tuple[list[str], np.ndarray]:
-    """The names, and the rounds in order of time, with a NaN in each that is to be dropped."""
+    """The arms' names and the rounds, as `read_wide` gives them."""
     names, arm_of, is_sound = _sound_rows(sheet, roles)
     rounds, round_of = _encode(clock)
     require_size(len(rounds) * len(names))
@@ -208,6 +221,8 @@ def read_long(sheet: Sheet, roles: Roles, clock: Column) -> tuple[list[str], np.
         where = f"round {rounds[round]!r} (row {sheet.rows[(round_of == round).argmax()]})"
         fault = f"{where} has no value for arm {names[arm]!r}{as_log}"
         sheet.drop(f"{len(np.unique(gaps[:, 0])):,} round(s)", fault)
+    shared = [_by_round(sheet, column, rounds, round_of, is_sound) for column in sheet.contexts]
+    values = np.column_stack([values, *shared])
     kept = list(itertools.compress(rounds, is_dated))
     moments = np.array(kept, float) if clock.kind == "numbers" else cells.moments_of(kept)
     if moments is None:

@@ -1,6 +1,7 @@
 """A table as it was stored: named columns, before any of them is taken for an arm."""
 
 import dataclasses
+import fnmatch
 import itertools
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -99,6 +100,7 @@ class Sheet:
     decimal: str | None = None
     faults: list[str] = dataclasses.field(default_factory=list)  # errors, unless rows may go
     excluded: Sequence[Column] = ()
+    contexts: Sequence[Column] = ()
     needs_rounds: bool = False  # so a log will not do
 
     def drop(self, what: str, fault: str) -> None:
@@ -125,6 +127,32 @@ class Sheet:
     def exclude(self, names: str | Sequence[str]) -> None:
         self.excluded = self.find(names, "exclude")
         self.columns = [column for column in self.columns if column not in self.excluded]
+
+    def set_contexts_aside(self, patterns: str | Sequence[str], taken: Sequence[Column]) -> None:
+        """A pattern such as "x_*" passes over the columns that other options have `taken`."""
+        free = [column for column in self.columns if column not in taken]
+        names = {column.name for column in (*self.columns, *self.excluded)}
+        chosen: list[str] = []
+        for given in [patterns] if isinstance(patterns, str) else patterns:
+            pattern = cells.tidy(str(given))
+            matches = [column.name for column in free if column.name == pattern]
+            if pattern not in names:
+                matches = [each.name for each in free if fnmatch.fnmatchcase(each.name, pattern)]
+            if not matches:
+                why = "another option names it too" if pattern in names else "no column matches"
+                raise ValueError(
+                    f"contexts names {given!r}, but {why}; the columns left are "
+                    + listed([column.name for column in free])
+                )
+            chosen += matches
+        self.contexts = self.find(list(dict.fromkeys(chosen)), "contexts")
+        self.columns = [column for column in self.columns if column not in self.contexts]
+        for column in self.contexts:
+            if not len(column.as_numbers(self.decimal).finite):
+                raise ValueError(
+                    f"{self.fault(column, 0)}, nor is any other cell of that context; turn a "
+                    "category into columns of 0 and 1, as pandas.get_dummies does"
+                )
 
     def excluding(self, more: Iterable[Column]) -> str:
         return f"pass exclude={[column.name for column in (*self.excluded, *more)]}"

@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,20 @@ from jaxbandit.data.wide_form import read_wide, without_footer
 _MISSING_CODE = re.compile(r"-1|-?9{2,}(\.9+)?|-999\.25|-32768|65535").fullmatch
 
 
+class Log(NamedTuple):
+    """The decisions of a log, in the order of its rows. Each array is [rows].
+
+    Attributes:
+        arms: the arm that was chosen, as an index into the table's `names`.
+        losses: its loss.
+        propensities: the probability with which it was chosen, or None if the log does not say.
+    """
+
+    arms: np.ndarray
+    losses: np.ndarray
+    propensities: np.ndarray | None = None
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Table:
     """Losses by round and arm. It converts to an array, so `jb.Bootstrap(table)` works.
@@ -27,6 +41,10 @@ class Table:
         notes: what the reader left out, dropped or guessed.
         samples, weights: of a log, all of each arm's losses, and their inverse propensities if it
             has any, for `Empirical(table.samples, table.weights)`. Otherwise None.
+        contexts: [rows, d], what was known before each choice, or None. Its rows are those of
+            `log` if there is one, and otherwise those of `values`.
+        context_names: the d names of the contexts.
+        log: of a log, its decisions in order. Otherwise None.
     """
 
     names: tuple[str, ...]
@@ -34,6 +52,9 @@ class Table:
     notes: tuple[str, ...] = ()
     samples: Sequence[np.ndarray] | None = None
     weights: Sequence[np.ndarray] | None = None
+    contexts: np.ndarray | None = None
+    context_names: tuple[str, ...] = ()
+    log: Log | None = None
 
     def __post_init__(self) -> None:
         values = checks.array("values", self.values, "rows", "arms")
@@ -42,6 +63,18 @@ class Table:
             raise ValueError(f"{values.shape[1]} arms need distinct names, got {listed(names)}")
         object.__setattr__(self, "names", names)
         object.__setattr__(self, "values", values)
+        if self.contexts is not None:
+            contexts = checks.array("contexts", self.contexts, "rows", "d")
+            unnamed = (f"context {place + 1}" for place in range(contexts.shape[1]))
+            context_names = tuple(self.context_names) or tuple(unnamed)
+            shape = len(values if self.log is None else self.log.arms), len(context_names)
+            if contexts.shape != shape:
+                raise ValueError(
+                    f"contexts needs the table's rows and a column for each name, {list(shape)}, "
+                    f"got {list(contexts.shape)}"
+                )
+            object.__setattr__(self, "contexts", contexts)
+            object.__setattr__(self, "context_names", context_names)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype, copy=copy)
@@ -52,6 +85,8 @@ class Table:
     def __repr__(self) -> str:
         rows = sum(map(len, self.samples)) if self.samples else len(self)
         heading = f"Table of {rows:,} rows and {len(self.names):,} arms: {listed(self.names)}"
+        if self.context_names:
+            heading += f"; contexts: {listed(self.context_names)}"
         return "\n".join([heading, *self.notes])
 
 
@@ -63,6 +98,7 @@ def read_table(
     exclude: Sequence[str] = (),
     long: Sequence[str] | None = None,
     log: Sequence[str] | None = None,
+    contexts: Sequence[str] = (),
     replay: bool = False,
     drop_bad_rows: bool = False,
     header: bool | None = None,
@@ -88,6 +124,8 @@ def read_table(
         exclude: columns to leave out.
         long: the names of the round, arm and value columns of a table in long form.
         log: the names of the arm, value and perhaps propensity columns of a log of decisions.
+        contexts: the columns that were known before each choice, as names or as patterns such as
+            "x_*". They become `Table.contexts`, and are no arms.
         replay: the rounds are to be played in order, so a log is refused.
         drop_bad_rows: drop and count ragged rows, and those with an empty, non-numeric or infinite
             cell, which are otherwise errors. In long form the whole round goes.
@@ -112,6 +150,11 @@ def read_table(
         raise ValueError("columns, long and log are for different forms of table; pass one of them")
     if isinstance(source, Table) and source.samples:
         raise ValueError("this log is read already; give the options where it is read")
+    contexts = () if contexts is None else contexts
+    if isinstance(source, Table) and source.contexts is not None:
+        contexts = contexts or [name for name in source.context_names if name not in exclude]
+        both = np.column_stack([source.values, source.contexts])
+        source = dict(zip(source.names + source.context_names, both.T, strict=True))
     arm = long[1] if long else log[0] if log else None
 
     def is_label(name: str) -> object:
@@ -129,7 +172,7 @@ def read_table(
         stored.needs_rounds = replay or values == "prices"
         # Bad rows are dropped in any case, so that the hint to drop them is known to work.
         try:
-            table = _table_of(stored, values, columns, exclude, long, log)
+            table = _table_of(stored, values, columns, exclude, long, log, contexts)
         except ValueError as error:
             raise ValueError("; ".join([*stored.faults[:1], str(error)])) from None
         if stored.faults and not drop_bad_rows:
@@ -148,10 +191,19 @@ def as_table(source: Any, *, replay: bool = False, **options: Any) -> Table:
     return Table(tuple(f"column {i + 1}" for i in range(values.shape[1])), values)
 
 
-def _table_of(sheet: Sheet, meaning: str, columns: Any, exclude: Any, long: Any, log: Any) -> Table:
+def _table_of(
+    sheet: Sheet,
+    meaning: str,
+    columns: Sequence[str] | None,
+    exclude: Sequence[str],
+    long: Sequence[str] | None,
+    log: Sequence[str] | None,
+    contexts: Sequence[str],
+) -> Table:
     option = "long" if long else "log" if log else "columns"
     named = sheet.find(long or log or (() if columns is None else columns), option)
     sheet.exclude(exclude)
+    sheet.set_contexts_aside(contexts, named)
     kept = [column for column in named if column not in sheet.excluded]
     roles = Roles(*named) if long else None
     if log:
@@ -167,26 +219,51 @@ def _table_of(sheet: Sheet, meaning: str, columns: Any, exclude: Any, long: Any,
         if sheet.needs_rounds:
             what = "prices" if meaning == "prices" else "replays"
             raise ValueError(f"{what} need common rounds, and this is a log, with a row a decision")
-        names, samples, weights = read_log(sheet, roles)
-        sheet.notes += _missing_codes(names, samples)
-        samples = [0.0 - own if meaning == "rewards" else own for own in samples]
-        firsts = np.column_stack([own[: min(map(len, samples))] for own in samples])
-        return Table(tuple(names), firsts, tuple(sheet.notes), samples, weights)
+        return _table_of_log(sheet, roles, meaning)
     if roles and roles.round:
         names, numbers = read_long(sheet, roles, roles.round)
     else:
         names, numbers = read_wide(sheet, None if columns is None else kept)
+    context_names = tuple(column.name for column in sheet.contexts)
     sheet.columns.clear()  # Table makes a copy, and two are enough to hold at once.
-    sheet.notes += _missing_codes(names, numbers.T)
+    numbers, known = np.split(numbers, [len(names)], axis=1)
+    sheet.notes += _missing_codes([*names, *context_names], [*numbers.T, *known.T])
     losses = _as_losses(numbers, meaning, names)
+    known = known[: len(losses)]  # a return goes with what was known at the earlier price
     if sheet.faults:
-        losses = losses[np.isfinite(losses).all(1)]
+        is_sound = np.isfinite(losses).all(1) & np.isfinite(known).all(1)
+        losses, known = losses[is_sound], known[is_sound]
     if not len(losses):
         needed = "two complete rounds running" if meaning == "prices" else "a complete round"
         raise ValueError(f"the table needs {needed}, and has none")
     if meaning == "losses" and _wander(losses[: 5 * SAMPLE_ROWS, :SAMPLE_ROWS]):
         sheet.notes.append("the values drift as prices do; if they are, pass values='prices'")
-    return Table(tuple(names), losses, tuple(sheet.notes))
+    shown = known if context_names else None
+    return Table(tuple(names), losses, tuple(sheet.notes), None, None, shown, context_names)
+
+
+def _table_of_log(sheet: Sheet, roles: Roles, meaning: str) -> Table:
+    names, rows, arms = read_log(sheet, roles)
+    by_arm = np.split(np.argsort(arms, kind="stable"), np.bincount(arms).cumsum()[:-1])
+    numbers = roles.value.values[rows]
+    known = [column.values[rows] for column in sheet.contexts]
+    context_names = tuple(column.name for column in sheet.contexts)
+    sheet.notes += _missing_codes(
+        [*names, *context_names], [*(numbers[chosen] for chosen in by_arm), *known]
+    )
+    losses = _as_losses(numbers, meaning, names)
+    propensities = roles.propensity.values[rows] if roles.propensity else None
+    samples, shortest = [losses[chosen] for chosen in by_arm], min(map(len, by_arm))
+    return Table(
+        tuple(names),
+        np.column_stack([sample[:shortest] for sample in samples]),
+        tuple(sheet.notes),
+        samples,
+        None if propensities is None else [1 / propensities[chosen] for chosen in by_arm],
+        np.column_stack(known) if known else None,
+        context_names,
+        Log(arms, losses, propensities),
+    )
 
 
 def _missing_codes(names: list[str], samples: Any) -> list[str]:

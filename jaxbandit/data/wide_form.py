@@ -43,7 +43,10 @@ def _is_total(sheet: Sheet, last: int) -> bool:
 
 
 def read_wide(sheet: Sheet, chosen: list[Column] | None) -> tuple[list[str], np.ndarray]:
-    """The names, and the rounds in order of time, with a NaN in each that is to be dropped."""
+    """The arms' names, and the rounds in order of time, with a NaN in each that is to be dropped.
+
+    A round holds the arms' values and then the contexts.
+    """
     arms = _find_arms(sheet) if chosen is None else chosen
     names, taken = [column.name for column in arms], set(arms)
     if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
@@ -53,16 +56,17 @@ def read_wide(sheet: Sheet, chosen: list[Column] | None) -> tuple[list[str], np.
         hint = [f"if those are arms, pass columns={usable}"] * (len(usable) > 1)
         found = f"a bandit needs at least 2 arms, but found {listed(names) or 'none'}"
         raise ValueError("; ".join([found, *sheet.notes, *hint]))
-    values = np.array([column.as_numbers(sheet.decimal).values for column in arms]).T
+    read = [*arms, *sheet.contexts]
+    values = np.array([column.as_numbers(sheet.decimal).values for column in read]).T
     is_finite = np.isfinite(values)
     if len(bad := np.flatnonzero(~is_finite.all(1))):
         # A column that is mostly bad is the fault, not the rows.
-        spoilt = np.flatnonzero(2 * is_finite.sum(0) < len(values))
+        spoilt = np.flatnonzero(2 * is_finite[:, : len(arms)].sum(0) < len(values))
         if 0 < len(spoilt) <= len(arms) - 2:
             fault = sheet.fault(arms[spoilt[0]], int(is_finite[:, spoilt[0]].argmin()))
             fault += f" (to do without it, {sheet.excluding(arms[own] for own in spoilt)})"
         else:
-            fault = sheet.fault(arms[is_finite[bad[0]].argmin()], bad[0])
+            fault = sheet.fault(read[is_finite[bad[0]].argmin()], bad[0])
         # Options that name columns would not hold under another header.
         is_first = chosen is None and not sheet.excluded and bad[0] == 0 < sheet.rows[0] - 1
         if all(own.text(bad[0]) == own.heading for own in arms):
