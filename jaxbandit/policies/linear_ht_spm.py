@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, field
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +10,11 @@ import numpy.typing as npt
 from jax import Array
 
 from jaxbandit.core import checks
-from jaxbandit.core.pytree import RenewsDefaults
+from jaxbandit.core.pytree import RenewsDefaults, static
+from jaxbandit.core.registry import is_built_in
 from jaxbandit.numerics.arms import largest_and_rest
 from jaxbandit.numerics.hybrid import Regularisers
+from jaxbandit.numerics.leader import leader_moments
 from jaxbandit.numerics.pairwise import absolute_moments
 from jaxbandit.numerics.powers import power
 from jaxbandit.numerics.whitening import centre, products_with, whiten
@@ -20,7 +22,10 @@ from jaxbandit.policies.base import About
 from jaxbandit.policies.framework import Plan
 from jaxbandit.policies.geometry import Geometry, prepare_arms
 from jaxbandit.policies.ht_spm import CONSTANT_LIMITS, Algorithm3, q_star
-from jaxbandit.policies.practical import practical_knobs
+from jaxbandit.policies.practical import linear_ht_spm_knobs
+
+# Past this many arms the sums over pairs take most of a round's time.
+_MOST_ARMS_FOR_PAIRS = 256
 
 
 class LinearHTSPM(Algorithm3, RenewsDefaults):
@@ -43,10 +48,18 @@ class LinearHTSPM(Algorithm3, RenewsDefaults):
     replaces max(sigma^(3/epsilon), sigma) in beta-bar by sigma. Off default, the proofs do not
     apply, and gamma_t is capped at 1.
 
+    The sum in the bonus runs over all pairs of arms. Past a few hundred arms, use `bonus="leader"`,
+    which costs K d^2 a round. With L the likeliest arm and P its probability, it takes this bound
+    on the sum in its place. It is ours and not the paper's; docs/many-arms.md has the argument.
+
+    .. math::
+        P |c_{aL}|^\epsilon + (1 - P)^{1 - \epsilon/2} (c_{aa} - P c_{aL}^2)^{\epsilon/2}
+
     Args:
         features: [K, columns], one row an arm. Columns may be dependent or badly scaled.
         epsilon: the order of the bounded moment, in (1, 2].
         sigma: the bound on E|loss|^epsilon.
+        bonus: "pairs", the paper's, or "leader". They are equal at epsilon = 2.
         exploration: p_0; by default the design that maximises log det of the covariance.
         alpha: by default max(1/2, 1 - 1/log K).
         alpha_bar: by default (epsilon - 1)(1 - alpha).
@@ -74,6 +87,7 @@ class LinearHTSPM(Algorithm3, RenewsDefaults):
     alpha_bar: float | Array | None = None
     beta_1: float | Array | None = None
     beta_bar: float | Array | None = None
+    bonus: Literal["pairs", "leader"] = static(default="pairs", kw_only=True)
     _geometry: Geometry = field(init=False)
 
     _about = About(
@@ -88,6 +102,12 @@ class LinearHTSPM(Algorithm3, RenewsDefaults):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if not is_built_in(self) and self.bonus in ("pairs", None):
+            # A checkpoint lists every field of a user's subclass, and those from before this field
+            # lack it. They still match, because None counts as absent.
+            self._set(bonus=None)
+        else:
+            checks.choice("bonus", self.bonus, "pairs", "leader")
         features, geometry = prepare_arms(self.features, self.exploration, affine=True)
         self._set(features=features, exploration=geometry.exploration, _geometry=geometry)
         for name, limits in CONSTANT_LIMITS.items():
@@ -99,12 +119,26 @@ class LinearHTSPM(Algorithm3, RenewsDefaults):
     def practical(
         cls, features: npt.ArrayLike, epsilon: float | Array, sigma: float | Array, **options: Any
     ) -> Self:
-        """The algorithm with tuned knobs, which `options` override. The proofs do not cover it."""
-        return cls(features, epsilon, sigma, **practical_knobs("LinearHTSPM", epsilon) | options)
+        """The algorithm with tuned knobs, which `options` override. The proofs do not cover it.
+
+        With `bonus="leader"` the knobs depend on the number of arms, and hold up to many thousands.
+        """
+        knobs = linear_ht_spm_knobs(features, epsilon, options.get("bonus"))
+        return cls(features, epsilon, sigma, **knobs | options)
 
     @property
     def num_arms(self) -> int:
         return np.shape(self.features)[0]
+
+    def _advice(self) -> str | None:
+        """What `jb.explain` suggests, if anything."""
+        is_quadratic = self.bonus != "leader" and np.any(self.epsilon != 2)
+        if not is_quadratic or self.num_arms <= _MOST_ARMS_FOR_PAIRS:
+            return None
+        return (
+            f"The bonus sums over all pairs of the {self.num_arms:,} arms in every round. "
+            'Pass bonus="leader" for one whose cost is linear in the arms (docs/many-arms.md).'
+        )
 
     def _alpha_or_default(self) -> float | Array:
         if self.alpha is None:
@@ -135,7 +169,8 @@ class LinearHTSPM(Algorithm3, RenewsDefaults):
     ) -> tuple[Array, Array]:
         # Line 7. The inner products of the centred and whitened features are the c_ab.
         vectors = whiten(centre(self._geometry.vectors, p), p)
-        moments = absolute_moments(vectors, p, self.epsilon)
+        moments_of = leader_moments if self.bonus == "leader" else absolute_moments
+        moments = moments_of(vectors, p, self.epsilon)
         return products_with(vectors, arm) * loss, power(plan.threshold, 1 - self.epsilon) * moments
 
     def _z_and_w(self, plan: Plan, p: Array) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax import Array
 
 from jaxbandit.core import checks
@@ -31,3 +32,15 @@ def practical_knobs(algorithm: str, epsilon: float | Array) -> dict[str, Any]:
     """Keyword arguments for the algorithm's constructor."""
     epsilon = checks.epsilon(epsilon)
     return {name: between(ends, epsilon) for name, ends in KNOBS[algorithm].items()}
+
+
+def linear_ht_spm_knobs(
+    features: npt.ArrayLike, epsilon: float | Array, bonus: str | None
+) -> dict[str, Any]:
+    """`practical_knobs` for `LinearHTSPM`, whose knobs depend on its bonus."""
+    knobs = practical_knobs("LinearHTSPM", epsilon)
+    if bonus == "leader":
+        num_arms = len(checks.array("features", features, "arms", "columns"))
+        # The second regulariser's pull towards uniform play grows almost in proportion to K.
+        knobs["beta_bar_scale"] *= min(1, 16 / num_arms)
+    return knobs

@@ -46,11 +46,13 @@ class Explanation:
         groups: one for each compilation.
         device: the kind of device.
         result_bytes: the memory that the result takes on the host while it is put together.
+        advice: what the policies suggest changing, such as an option that suits their size better.
     """
 
     groups: tuple[GroupPlan, ...]
     device: str
     result_bytes: int
+    advice: tuple[str, ...] = ()
 
     @property
     def programs(self) -> list[jax.stages.Compiled]:
@@ -83,7 +85,8 @@ class Explanation:
                 )
             )
         memory = display.amount(self.result_bytes / 1e6)
-        return f"{display.aligned(rows)}\nOn {self.device}. The result needs {memory} MB of memory."
+        summary = f"On {self.device}. The result needs {memory} MB of memory."
+        return "\n".join([display.aligned(rows), summary, *map(display.printable, self.advice)])
 
 
 def explain(
@@ -127,7 +130,19 @@ def explain(
         ]
         result_bytes = sum(Gatherer(plan).bytes for plan in plans)
         groups = tuple(group for plan in plans for group in _groups(plan))
-    return Explanation(groups, plans[0].machine.devices[0].device_kind, result_bytes)
+    advice = _advice(instance.policy for each in batches for instance in each.instances)
+    return Explanation(groups, plans[0].machine.devices[0].device_kind, result_bytes, advice)
+
+
+def _advice(policies: Iterable[Any]) -> tuple[str, ...]:
+    """Each different answer of the policies' `_advice` methods, also of policies inside others."""
+
+    def advises(part: Any) -> bool:
+        return callable(getattr(part, "_advice", None))
+
+    parts = filter(advises, jax.tree.leaves(list(policies), is_leaf=advises))
+    lines = (f"{type(part).__name__}: {text}" for part in parts if (text := part._advice()))
+    return tuple(dict.fromkeys(lines))
 
 
 def _groups(plan: SimulationPlan) -> Iterable[GroupPlan]:
