@@ -10,6 +10,7 @@ from jaxbandit.analysis import bounds
 from jaxbandit.analysis.comparison import compare
 from jaxbandit.analysis.tails import estimate_tails
 from jaxbandit.analysis.tuning import tune, worst_case
+from jaxbandit.core.context import Context
 from jaxbandit.core.pytree import static
 from jaxbandit.data import Table, read_features, read_table
 from jaxbandit.environments.base import Environment
@@ -18,13 +19,14 @@ from jaxbandit.environments.stochastic import Stochastic
 from jaxbandit.environments.tables import Bootstrap, Replay
 from jaxbandit.environments.two_point import Bernoulli
 from jaxbandit.policies.auto_inf import AutoINF
-from jaxbandit.policies.base import Policy
+from jaxbandit.policies.base import ContextualPolicy, Policy
 from jaxbandit.policies.bonus_exp2 import BonusExp2
 from jaxbandit.policies.bonus_inf import BonusINF
 from jaxbandit.policies.framework import BonusFTRL
 from jaxbandit.policies.ht_spm import HTSPM
 from jaxbandit.policies.linear_ht_spm import LinearHTSPM
 from jaxbandit.policies.standardised import standardise
+from jaxbandit.policies.wrappers import forgetful, with_context
 from jaxbandit.results.result import Result, load, merge
 from jaxbandit.simulation.experiment import SimulationError
 from jaxbandit.simulation.explain import explain
@@ -42,6 +44,8 @@ __all__ = [
     "BonusFTRL",
     "BonusINF",
     "Bootstrap",
+    "Context",
+    "ContextualPolicy",
     "Environment",
     "Gaussian",
     "LinearHTSPM",
@@ -63,6 +67,7 @@ __all__ = [
     "environments",
     "estimate_tails",
     "explain",
+    "forgetful",
     "load",
     "merge",
     "numerics",
@@ -75,5 +80,6 @@ __all__ = [
     "sweep",
     "testing",
     "tune",
+    "with_context",
     "worst_case",
 ]

@@ -64,12 +64,12 @@ def _compiled(traced: TracedPolicy, x64: bool) -> _Compiled:
 
     def choose(numbers: list, seed: Array, state: Any, number: Array) -> tuple[Array, Array | None]:
         policy = traced.given(numbers)
-        p = None if policy.follows == "no" else policy.probabilities(state)
-        return policy.select(state, key(seed, number)), p
+        p = None if policy.follows == "no" else policy.probabilities(state, None)
+        return policy.select(state, key(seed, number), None), p
 
     def update(numbers: list, seed: Array, state: Any, *feedback: Array) -> tuple[Any, Array]:
         policy = traced.given(numbers)
-        after, _ = policy.update(state, *feedback)
+        after, _ = policy.update(state, *feedback, None)
         return after, policy.is_sound(after, state, key(seed, 0))
 
     return _Compiled(jax.jit(start), jax.jit(choose), jax.jit(update))

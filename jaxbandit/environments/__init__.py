@@ -1,6 +1,7 @@
 """Noise laws, the regimes that choose the mean losses, and random instances."""
 
 from jaxbandit.environments.base import Environment
+from jaxbandit.environments.contextual import ChangingArms, Sleeping
 from jaxbandit.environments.corruption import Corrupted
 from jaxbandit.environments.empirical import Empirical
 from jaxbandit.environments.generators import (
@@ -35,6 +36,7 @@ __all__ = [
     "Bernoulli",
     "BernoulliNoise",
     "Bootstrap",
+    "ChangingArms",
     "Corrupted",
     "Drifting",
     "Empirical",
@@ -50,6 +52,7 @@ __all__ = [
     "RareDrop",
     "Replay",
     "SkewedPareto",
+    "Sleeping",
     "SpikeNoise",
     "Stable",
     "Stochastic",

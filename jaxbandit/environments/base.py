@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxbandit.core import checks, compat
 from jaxbandit.core.arrays import AnyArray
+from jaxbandit.core.context import Context
 from jaxbandit.core.pytree import Pytree
 from jaxbandit.environments.noise import checked_noise
 from jaxbandit.numerics.randomness import RandomBits
@@ -47,6 +48,13 @@ class Environment(Pytree):
     def init(self, key: Array) -> Any:
         """The state before the first round."""
         return ()
+
+    def draw_context(self, state: Any, round: ArrayLike, key: Array) -> tuple[Any, Context | None]:
+        """The next state, and the `jb.Context` that the policy is shown. By default there is none.
+
+        It is called first in a round. Put in the state what the means need of the context.
+        """
+        return state, None
 
     def mean_losses(self, state: Any, round: ArrayLike) -> Array:
         """The expected loss [K] of each arm in this round, settled before the arm is drawn."""
@@ -178,6 +186,11 @@ class StationaryEnvironment(BuiltInEnvironment):
         @property
         def means(self) -> AnyArray: ...
 
+    @property
+    def _has_contexts(self) -> bool:
+        """If so, `means` is only the average over the contexts."""
+        return False
+
     # Not a plain property, which would stop a subclass from having a field `num_arms`.
     @functools.cached_property
     def num_arms(self) -> int:
@@ -191,6 +204,11 @@ class StationaryEnvironment(BuiltInEnvironment):
 
     def _mean_limits(self) -> tuple[AnyArray, AnyArray]:
         return np.asarray(self.means, float), np.asarray(self.means, float)
+
+
+def steps_from_bits(cls: type) -> bool:
+    """Whether an environment is played by its `step_from_bits`, and not by its `step`."""
+    return hasattr(cls, "step_from_bits") and not compat.is_newer(cls, "step", "step_from_bits")
 
 
 def as_round(round: ArrayLike) -> Array:

@@ -85,6 +85,8 @@ class Corrupted(BuiltInEnvironment, RenewsDefaults):
                 f"Corrupted would ignore the {bypassed[0]} of {type(self.env).__name__}; env must "
                 "be a built-in stochastic environment, which may have your own noise law"
             )
+        if self.env._has_contexts:
+            raise ValueError("Corrupted moves fixed means, so env cannot have contexts")
         checks.choice("strategy", self.strategy, "upfront", "adaptive")
         self._set(
             budget=checks.number("budget", self.budget, at_least=0),

@@ -7,6 +7,7 @@ same objects and get the same numbers from them.
 import contextlib
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -16,43 +17,49 @@ import numpy as np
 from jax import Array
 
 from jaxbandit.core import compat, jaxprs
+from jaxbandit.core.context import Context, checked_context
+from jaxbandit.environments.base import Environment, steps_from_bits
 from jaxbandit.game.numbers import Template
 from jaxbandit.game.sharing import Shared, trace_together
 from jaxbandit.game.tracing import ContractError, Traced, Tracer, key_shape
 from jaxbandit.numerics.named import stays_finite
 from jaxbandit.numerics.randomness import RandomBits
-from jaxbandit.policies.base import Policy
+from jaxbandit.policies import calls
+from jaxbandit.policies.base import AnyPolicy, ContextualPolicy
 
-# The policy has stream 0 of each round and the environment has the rest, so the noise that a run
-# sees does not depend on the policy.
-ENVIRONMENT_STREAM = 1
+# The policy has stream 0 of each round, the losses have those from 1, and the context has one far
+# beyond them. So the noise and the contexts that a run sees do not depend on the policy.
+ENVIRONMENT_STREAM, CONTEXT_STREAM = 1, 2**31 - 1
 RUN_KEY = (jax.ShapeDtypeStruct((), jnp.uint32),) * 2
 _INTEGER = jax.ShapeDtypeStruct((), jnp.int32)
-
-# Whether the arms are drawn from `probabilities`: by construction, on its author's word, or not.
-Follows = Literal["surely", "claimed", "no"]
 
 
 @dataclasses.dataclass(frozen=True)
 class TracedPolicy(Traced):
-    follows: Follows
+    """Where a method takes a context, that is None in a round without one."""
+
+    kind: type = dataclasses.field(compare=False)
+    follows: calls.Follows
     selects_from_bits: bool
     is_weighted: bool  # whether `update` is told the probability that the arm had
 
-    def select(self, state: Any, randomness: RandomBits | Array) -> Array:
+    def select(self, state: Any, randomness: RandomBits | Array, context: Context | None) -> Array:
         """The arm, from a round's bits or from a key. It is -1 if the policy gave no integer."""
-        if self.selects_from_bits:
-            return self._call("select", state, *_as_bits(randomness))
-        return self._call("select", state, _as_key(randomness))
+        given = _as_bits(randomness) if self.selects_from_bits else [_as_key(randomness)]
+        return self._call("select", state, calls.seen_by(self.kind, context), *given)
 
-    def probabilities(self, state: Any) -> Array:
-        return self._call("probabilities", state)
+    def probabilities(self, state: Any, context: Context | None) -> Array:
+        return self._call("probabilities", state, calls.seen_by(self.kind, context))
 
     def update(
-        self, state: Any, arm: Array, loss: Array, probability: Array
+        self, state: Any, arm: Array, loss: Array, probability: Array, context: Context | None
     ) -> tuple[Any, dict[str, Array]]:
         """The next state, and the fields of `info` that were asked for."""
-        return self._call("update", state, arm, loss, probability)
+        return self._call("update", state, arm, loss, probability, self.learns_from(context))
+
+    def learns_from(self, context: Context | None) -> Context | None:
+        """What must be kept of a context until its loss arrives."""
+        return context if issubclass(self.kind, ContextualPolicy) else None
 
     def is_sound(self, state: Any, before: Any, key: Array) -> Array:
         """Whether play can go on from `state`, which followed `before`. `init` got `key`.
@@ -77,6 +84,15 @@ class TracedEnvironment(Traced):
     @property
     def num_arms(self) -> int:
         return len(self.methods["mean_losses"].result)
+
+    @property
+    def context(self) -> Context | None:
+        """The shapes of the contexts that it shows."""
+        method = self.methods.get("draw_context")
+        return method and jaxprs.like(method.result[1])
+
+    def draw_context(self, state: Any, round: Array, key: Array) -> tuple[Any, Context | None]:
+        return self._call("draw_context", state, round, key) if self.context else (state, None)
 
     def mean_losses(self, state: Any, round: Array) -> Array:
         return self._call("mean_losses", state, round)
@@ -125,12 +141,20 @@ def trace_policy(
     *,
     info: tuple[str, ...] = (),
     is_late: bool = False,
+    context: Context | None = None,
     tracer_type: Callable[[Template], Tracer] = Tracer,
 ) -> TracedPolicy:
-    """`info` names the fields to keep. If losses come late, each brings its arm's probability."""
+    """`info` names the fields to keep, and `context` has the shapes of what the policy is shown.
+
+    If losses come late, or arms sleep, each loss brings the probability that its arm had.
+    """
     tracer, cls = tracer_type(template), template.kind
-    from_bits = getattr(cls, "select", None) is Policy.select
-    follows = _follows(cls, "select_from_bits" if from_bits else "select")
+    context, is_contextual = calls.seen_by(cls, context), issubclass(cls, ContextualPolicy)
+    from_bits, follows = calls.selects_from_bits(cls), calls.follows(cls)
+    is_masked = context is not None and context.available is not None
+    if is_masked and not is_contextual:
+        # Its own `select` knows of no sleeping arms, so the arm is drawn for it.
+        from_bits, follows = True, "no" if follows == "no" else "surely"
     real = jax.ShapeDtypeStruct((), jnp.result_type(float))
 
     def init(policy: Any, key: Array) -> Any:
@@ -138,42 +162,42 @@ def trace_policy(
         with contextlib.nullcontext() if template.shapes else jax.ensure_compile_time_eval():
             return compat.initial_state(policy, key)
 
-    def select(policy: Any, state: Any, *randomness: Any) -> Array:
-        if from_bits:
-            arm = policy.select_from_bits(state, RandomBits(*randomness))
-        else:
-            arm = policy.select(state, *randomness)
+    def select(policy: Any, state: Any, context: Any, *given: Any) -> Array:
+        arm = calls.select(policy, state, RandomBits(*given) if from_bits else given[0], context)
         return _as_arm(tracer.scalar("select", "arm", arm))
 
-    def probabilities(policy: Any, state: Any) -> Array:
-        p = _floats(policy.probabilities(state))
+    def probabilities(policy: Any, state: Any, context: Any) -> Array:
+        p = _floats(calls.probabilities(policy, state, context))
         if p.shape != (arms := getattr(policy, "num_arms", p.size),):
             tracer.refuse("probabilities", f"must return an array [{arms}], got {list(p.shape)}")
         return p
 
-    def update(policy: Any, state: Any, arm: Array, loss: Array, probability: Array) -> Any:
-        answer = policy.update(state, arm, loss, **{"probability": probability} if weighs else {})
+    def update(policy: Any, state: Any, arm: Array, loss: Array, p: Array, context: Any) -> Any:
+        answer = calls.update(policy, state, arm, loss, context, p if weighs else None)
         state, told = tracer.pair("update", "info", state, answer)
         return state, {name: _field(told, name) for name in info}
 
     def is_sound(policy: Any, state: Any) -> Array:
         return tracer.scalar("is_sound", "flag", policy.is_sound(state)).astype(bool)
 
-    weighs = is_late and any(compat.updates_that_take_probability(cls)[:1])
-    state = tracer.add_state(init, "update", update, _INTEGER, real, real)
+    weighs = (is_late or is_masked) and calls.takes_probability(cls)
+    feedback = _INTEGER, real, real, context if is_contextual else None
+    state = tracer.add_state(init, update=(update, *feedback))
     if follows != "no":
         try:
-            tracer.add("probabilities", probabilities, state)
+            tracer.add("probabilities", probabilities, state, context)
         except NotImplementedError:
             follows = "no"
     if weighs and follows == "no":
         # It has not refused late losses, but there is no probability to tell it.
         weighs = False
-        state = tracer.add_state(init, "update", update, _INTEGER, real, real)
-    tracer.add("select", select, state, *((RUN_KEY, _INTEGER) if from_bits else [key_shape()]))
-    if getattr(cls, "is_sound", Policy.is_sound) is not Policy.is_sound:
+        state = tracer.add_state(init, update=(update, *feedback))
+    tracer.add(
+        "select", select, state, context, *((RUN_KEY, _INTEGER) if from_bits else [key_shape()])
+    )
+    if getattr(cls, "is_sound", AnyPolicy.is_sound) is not AnyPolicy.is_sound:
         tracer.add("is_sound", is_sound, state)
-    return TracedPolicy(*tracer.finish(), follows, from_bits, weighs)
+    return TracedPolicy(*tracer.finish(), cls, follows, from_bits, weighs)
 
 
 @_remembered
@@ -181,12 +205,20 @@ def trace_environment(
     template: Template, *, tracer_type: Callable[[Template], Tracer] = Tracer
 ) -> TracedEnvironment:
     tracer, cls = tracer_type(template), template.kind
-    from_bits = hasattr(cls, "step_from_bits") and not compat.is_newer(
-        cls, "step", "step_from_bits"
-    )
+    from_bits = steps_from_bits(cls)
 
     def init(env: Any, key: Array) -> Any:
         return env.init(key) if hasattr(env, "init") else ()
+
+    def draw_context(env: Any, state: Any, round: Array, key: Array) -> Any:
+        answer = env.draw_context(state, round, key)
+        after, context = tracer.pair("draw_context", "context", state, answer)
+        if context is None and all(map(operator.is_, *map(jax.tree.leaves, (state, after)))):
+            return after, None
+        try:
+            return after, checked_context(Context() if context is None else context, _arms(env))
+        except ValueError as error:
+            tracer.refuse("draw_context", f"gave a bad context: {error}")
 
     def step(env: Any, state: Any, round: Array, arm: Array, *randomness: Any) -> Any:
         if from_bits:
@@ -214,7 +246,10 @@ def trace_environment(
         tracer.refuse("report", f"must return a dict of arrays, got {reported!r:.80}")
 
     randomness = (RUN_KEY, _INTEGER) if from_bits else (key_shape(),)
-    state = tracer.add_state(init, "step", step, _INTEGER, _INTEGER, *randomness)
+    advances = {"step": (step, _INTEGER, _INTEGER, *randomness)}
+    if getattr(cls, "draw_context", Environment.draw_context) is not Environment.draw_context:
+        advances = {"draw_context": (draw_context, _INTEGER, key_shape()), **advances}
+    state = tracer.add_state(init, **advances)
     tracer.add("mean_losses", mean_losses, state, _INTEGER)
     tracer.add("report", report, state)
     return TracedEnvironment(*tracer.finish(), from_bits, *_how_means_change(tracer))
@@ -246,19 +281,13 @@ def warning_for_late_losses(cls: type, traced: TracedPolicy) -> str | None:
     )
 
 
-def _follows(cls: type, chooser: str) -> Follows:
-    is_default_chooser = getattr(cls, chooser, None) is Policy.select_from_bits
-    if getattr(cls, "probabilities", Policy.probabilities) is Policy.probabilities:
-        if is_default_chooser:
-            raise NotImplementedError(f"{cls.__name__} must define probabilities or select")
-        return "no"
-    if not is_default_chooser and compat.is_newer(cls, chooser, "probabilities"):
-        return "no"
-    return "claimed" if chooser == "select" else "surely"
-
-
 def _how_means_change(tracer: Tracer) -> tuple[bool, bool]:
-    """Whether the means can move, and whether they can adapt, as the traces show."""
+    """Whether the means can move, and whether they can adapt, as the traces show.
+
+    With contexts the best arm is each round's own by default, so the second does not matter.
+    """
+    if (drawing := tracer.methods.get("draw_context")) and drawing.result[1] is not None:
+        return True, False
     step, means = (tracer.methods[name].jaxpr for name in ("step", "mean_losses"))
     numbers = [False] * len(tracer.template.shapes)
     leaves = len(step.out_avals) - 1
@@ -274,6 +303,10 @@ def _how_means_change(tracer: Tracer) -> tuple[bool, bool]:
         jaxprs.depends(means, [*numbers, *changes, True])[0],
         jaxprs.depends(means, [*numbers, *adapts, False])[0],
     )
+
+
+def _arms(env: Any) -> int | None:
+    return getattr(env, "num_arms", None)
 
 
 def _as_bits(randomness: RandomBits | Array) -> tuple:

@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbandit.core.context import Context
 from jaxbandit.core.jaxprs import like
 from jaxbandit.numerics.compensated import CompensatedSum
 
@@ -18,6 +20,7 @@ class Feedback(NamedTuple):
     arm: Array
     loss: Array
     probability: Array  # that the arm had when it was chosen
+    context: Context | None = None  # in which it was chosen, for a contextual policy
 
 
 class Audit(NamedTuple):
@@ -46,11 +49,11 @@ class Records(NamedTuple):
     """Which fields a snapshot has."""
 
     measure: str  # of regret: "regret", "regret_by_arm" or "dynamic_regret"
-    flags: tuple[str, ...]  # among pulls, probabilities, arms, losses and state
+    flags: tuple[str, ...]  # among pulls, probabilities, arms, losses, contexts and state
     info: tuple[str, ...]  # fields of the policy's info, as of the latest round
     worst: tuple[str, ...]  # fields of the policy's info, at their largest so far
 
-    def blank(self, num_arms: int, info_shapes: dict) -> dict[str, Array]:
+    def blank(self, num_arms: int, info_shapes: dict, context: Context | None) -> dict[str, Array]:
         """The kept fields before the first round."""
         offered = {
             "pulls": jnp.zeros(num_arms, jnp.int32),
@@ -59,6 +62,7 @@ class Records(NamedTuple):
             "losses": jnp.zeros(()),
         }
         kept = {name: offered[name] for name in offered if name in self.flags}
+        kept |= self._of_context(jax.tree.map(jnp.zeros_like, context))
         for name in self.worst:
             kept[f"worst_{name}"] = jnp.full(info_shapes[name].shape, -jnp.inf, float)
         return kept | {
@@ -71,6 +75,7 @@ class Records(NamedTuple):
         """`info` is None in a round with no update."""
         latest = {"probabilities": p, "arms": played.arm, "losses": played.loss}
         kept = kept | {name: latest[name] for name in latest if name in self.flags}
+        kept |= self._of_context(played.context)
         if "pulls" in self.flags:
             kept["pulls"] += (jnp.arange(len(p), dtype=jnp.int32) == played.arm).astype(jnp.int32)
         if info is None:
@@ -83,6 +88,10 @@ class Records(NamedTuple):
         """Add the environment's fields. One whose name is taken becomes "report_<name>"."""
         taken = {*_RESERVED, *fields}
         return fields | {f"report_{x}" if x in taken else x: report[x] for x in report}
+
+    def _of_context(self, context: Context | None) -> dict[str, Array]:
+        parts = context._asdict() if context and "contexts" in self.flags else {}
+        return {f"context.{name}": part for name, part in parts.items() if part is not None}
 
     def _name(self, field: str) -> str:
         """A field of info whose name is taken becomes "info_<name>"."""

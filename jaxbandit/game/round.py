@@ -12,9 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbandit.core.context import Context
 from jaxbandit.core.jaxprs import like
 from jaxbandit.core.pytree import named_leaves
-from jaxbandit.game.contract import ENVIRONMENT_STREAM, RUN_KEY, TracedEnvironment, TracedPolicy
+from jaxbandit.game.contract import (
+    CONTEXT_STREAM,
+    ENVIRONMENT_STREAM,
+    RUN_KEY,
+    TracedEnvironment,
+    TracedPolicy,
+)
 from jaxbandit.game.records import AUDIT, Audit, Feedback, Records
 from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.numerics.named import after
@@ -78,15 +85,14 @@ class Game:
             state = inputs.state
         # If the means never move, each fixed arm's sum is its gap times the rounds.
         sums_each_arm = env.moves and self.records.measure != "dynamic_regret"
-        slots = jnp.zeros(self.delay + 1)
         return Carry(
             state,
             env.init(env_key),
             CompensatedSum.zeros(),
             CompensatedSum.zeros(env.num_arms) if sums_each_arm else None,
             failed_at,
-            self.records.blank(env.num_arms, policy.methods["update"].result[1]),
-            Feedback(slots.astype(jnp.int32), slots, slots + 1) if self.delay else None,
+            self.records.blank(env.num_arms, policy.methods["update"].result[1], env.context),
+            _empty_ring(self.delay, policy.learns_from(env.context)) if self.delay else None,
             Audit.zeros() if policy.follows == "claimed" else None,
         )
 
@@ -95,24 +101,31 @@ class Game:
         policy, env = self._players(inputs)
         policy_bits, env_bits = _randomness(inputs, round)
 
-        # The environment settles its means, the policy picks an arm, and that arm loses.
-        gaps = _gaps(env.mean_losses(carry.environment, round))
-        arm = policy.select(carry.policy, policy_bits)
-        env_state, loss = env.step(carry.environment, round, arm, env_bits)
+        # The environment shows a context and settles its means. The policy picks an arm, and that
+        # arm loses.
+        context_key = RandomBits(inputs.key, round, CONTEXT_STREAM).key()
+        env_state, context = env.draw_context(carry.environment, round, context_key)
+        available = context.available if context else None
+        gaps = _gaps(env.mean_losses(env_state, round), available)
+        arm = policy.select(carry.policy, policy_bits, context)
+        env_state, loss = env.step(env_state, round, arm, env_bits)
 
         # Regret is counted on the distribution that the arm came from, if the policy states one.
         if policy.follows == "no":
             p = (jnp.arange(env.num_arms, dtype=arm.dtype) == arm).astype(float)
             regret = _at(gaps, arm)
         else:
-            p = policy.probabilities(carry.policy)
+            p = policy.probabilities(carry.policy, context)
             regret = jnp.where(_is_distribution(p), (p * gaps).sum(), jnp.nan)
-        played = Feedback(arm, loss, _at(p, arm))
+        played = Feedback(arm, loss, _at(p, arm), context)
+        is_sound = (arm >= 0) & (arm < env.num_arms) & jnp.isfinite(loss) & jnp.isfinite(regret)
+        if available is not None:
+            is_sound &= _at(available, arm)
 
         # The policy learns the loss of `delay` rounds ago. Once the regret is known, nothing else
         # reads the old state, and the update can overwrite it.
-        arrived, waiting = played._replace(loss=after(loss, regret)), carry.waiting
-        is_sound = (arm >= 0) & (arm < env.num_arms) & jnp.isfinite(loss) & jnp.isfinite(regret)
+        arrived = played._replace(loss=after(loss, regret), context=policy.learns_from(context))
+        waiting = carry.waiting
         if waiting:
             arrived, waiting = _exchange(waiting, round, arrived)
         state, info = policy.update(carry.policy, *arrived) if self.learns else (carry.policy, None)
@@ -160,12 +173,17 @@ def _randomness(inputs: Inputs, round: Array | int) -> tuple[RandomBits, RandomB
     return RandomBits(inputs.key, round), RandomBits(inputs.key, round, ENVIRONMENT_STREAM)
 
 
-def _gaps(means: Array) -> Array:
-    return means - means.min()
+def _gaps(means: Array, available: Array | None = None) -> Array:
+    return means - (means if available is None else jnp.where(available, means, jnp.inf)).min()
 
 
 def _is_distribution(p: Array) -> Array:
     return jnp.abs(jnp.where(p < 0, jnp.inf, p).sum() - 1) < 1e-3
+
+
+def _empty_ring(delay: int, context: Context | None) -> Feedback:
+    one = Feedback(jnp.int32(0), jnp.zeros(()), jnp.ones(()), jax.tree.map(jnp.zeros_like, context))
+    return jax.tree.map(lambda value: jnp.broadcast_to(value, (delay + 1, *value.shape)), one)
 
 
 def _exchange(ring: Feedback, round: Array, new: Feedback) -> tuple[Feedback, Feedback]:

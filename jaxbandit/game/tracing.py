@@ -1,6 +1,7 @@
 """Tracing an object's methods for one run, with errors that name the method and the fix."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, NoReturn, Self
 
@@ -102,31 +103,35 @@ class Tracer:
             error.add_note(f"This was raised while tracing {where}, for one run.")
             raise
 
-    def add_state(self, init: Callable, name: str, advance: Callable, *arguments: Any) -> Any:
-        """Trace `init`, and the method that returns the next state. Gives the state's shapes.
+    def add_state(self, init: Callable, **advances: tuple) -> Any:
+        """Trace `init`, and the methods that return the next state. Gives the state's shapes.
 
-        A loop needs a state of fixed types, but `init` may say 0 where a round makes a float. So
-        the state takes the types that `advance` settles on, unless that would change a first value.
+        Each of `advances` is a function, followed by its arguments after the state. A loop needs a
+        state of fixed types, but `init` may say 0 where a round makes a float. So the state takes
+        the types that those methods settle on, unless that would change a first value.
         """
         key = key_shape()
         first = state = self.add("init", init, key)
         for _ in range(len(jax.tree.leaves(state)) + 1):
-            after = self.add(name, advance, state, *arguments)[0]
-            wanted = after if _are_alike(after, state) else self._wide_enough(init, first, after)
-            if _are_alike(wanted, state):
+            before = state
+            for name, (advance, *arguments) in advances.items():
+                after = self.add(name, advance, before, *arguments)[0]
+                if not _are_alike(after, before):
+                    state = self._wide_enough(init, first, _changed(state, before, after))
+            if _are_alike(state, before):
                 break
-            state = wanted
         else:
             self.refuse(name, "keeps changing the dtypes of the state")
 
-        def advance_in_type(*given: Any) -> Any:
+        def in_type(advance: Callable, *given: Any) -> Any:
             after, second = advance(*given)
             return _retyped(after, state), second
 
         if not _are_alike(first, state):
             self.add("init", lambda *given: _retyped(init(*given), state), key)
-        if not _are_alike(after, state):
-            self.add(name, advance_in_type, state, *arguments)
+        for name, (advance, *arguments) in advances.items():
+            if not _are_alike(self.methods[name].result[0], state):
+                self.add(name, functools.partial(in_type, advance), state, *arguments)
         return state
 
     def pair(self, name: str, second: str, state: Any, result: Any) -> tuple[Any, Any]:
@@ -209,6 +214,13 @@ def key_shape() -> Any:
 
 def _threefry_key() -> Array:
     return jax.random.key(0, impl="threefry2x32")
+
+
+def _changed(state: Any, before: Any, after: Any) -> Any:
+    """`state`, with the types that a method changed between `before` and `after`."""
+    return jax.tree.map(
+        lambda now, old, new: now if old.dtype == new.dtype else new, state, before, after
+    )
 
 
 def _are_alike(first: Any, second: Any) -> bool:

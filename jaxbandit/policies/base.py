@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxbandit.core import checks, compat
 from jaxbandit.core.arrays import Scalar
 from jaxbandit.core.compat import initial_state
+from jaxbandit.core.context import Context
 from jaxbandit.core.pytree import Pytree
 from jaxbandit.numerics.randomness import RandomBits
 from jaxbandit.numerics.sampling import draw_arm
@@ -28,14 +29,8 @@ class About(NamedTuple):
     caveats: str = ""  # what is unconfirmed, and every departure from the source
 
 
-class Policy(Pytree):
-    """A bandit algorithm as pure functions of a state. Subclass it to write your own.
-
-    A subclass is a frozen dataclass and a pytree: annotate its fields, mark those that fix a shape
-    with `jb.static()`, and give it a `num_arms`. Write `init`, `probabilities` and `update` for
-    one run. A policy whose distribution has no closed form writes `select` in place of
-    `probabilities`, and its regret is then counted on the arms that it played.
-    """
+class AnyPolicy(Pytree):
+    """What `Policy` and `ContextualPolicy` have in common."""
 
     # The cause that `simulate` gives when a run fails.
     failure_causes: ClassVar[str] = "a non-finite loss or state"
@@ -49,29 +44,9 @@ class Policy(Pytree):
         @property
         def num_arms(self) -> int: ...
 
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        compat.drop_stale_shortcut(cls, Policy, "select_from_bits", stands_for="probabilities")
-
     def init(self) -> Any:
         """The state before the first round. For a random start, define `init(self, key)`."""
         raise NotImplementedError(f"{type(self).__name__} must define init")
-
-    def probabilities(self, state: Any) -> Array:
-        """The distribution [K] of the coming round."""
-        raise NotImplementedError(f"{type(self).__name__} has no closed-form distribution")
-
-    def select(self, state: Any, key: Array) -> Array:
-        """Draw the arm of the coming round."""
-        return self.select_from_bits(state, RandomBits.from_key(key))
-
-    def update(self, state: Any, arm: ArrayLike, loss: ArrayLike) -> tuple[Any, Any]:
-        """Learn that `arm` lost `loss`. Returns the next state, and `info` on this round.
-
-        To accept delayed losses, add a parameter `probability=None`. It receives the probability
-        that the arm had when it was chosen.
-        """
-        raise NotImplementedError(f"{type(self).__name__} must define update")
 
     def is_sound(self, state: Any) -> Array:
         """Whether a run can go on from this state. `simulate` marks a run where it cannot.
@@ -79,14 +54,6 @@ class Policy(Pytree):
         By default every number must be finite, apart from infinities that `init` put there.
         """
         return is_finite_since(initial_state(self, jax.random.key(0)), state)
-
-    def select_from_bits(self, state: Any, bits: RandomBits) -> Array:
-        """A faster `select`, which takes the round's random bits and so need not hash a key.
-
-        `simulate` calls this unless the class overrides `select`. It must draw from the
-        `probabilities` of the class that defines it.
-        """
-        return draw_arm(self.probabilities(state), bits.words())
 
     def check_horizon(self, horizon: int) -> None:
         """Raise if the policy cannot play this many rounds."""
@@ -125,6 +92,101 @@ class Policy(Pytree):
             probability = jnp.asarray(checks.probability(probability), float)
             is_valid &= (probability > 0) & (probability <= checks.MAX_PROBABILITY)
         return arm.astype(jnp.int32), jnp.where(is_valid, loss, jnp.nan)
+
+
+class Policy(AnyPolicy):
+    """A bandit algorithm as pure functions of a state. Subclass it to write your own.
+
+    A subclass is a frozen dataclass and a pytree: annotate its fields, mark those that fix a shape
+    with `jb.static()`, and give it a `num_arms`. Write `init`, `probabilities` and `update` for
+    one run. A policy whose distribution has no closed form writes `select` in place of
+    `probabilities`, and its regret is then counted on the arms that it played.
+    """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        compat.drop_stale_shortcut(cls, Policy, "select_from_bits", stands_for="probabilities")
+
+    def probabilities(self, state: Any) -> Array:
+        """The distribution [K] of the coming round."""
+        raise NotImplementedError(f"{type(self).__name__} has no closed-form distribution")
+
+    def select(self, state: Any, key: Array) -> Array:
+        """Draw the arm of the coming round."""
+        return self.select_from_bits(state, RandomBits.from_key(key))
+
+    def update(self, state: Any, arm: ArrayLike, loss: ArrayLike) -> tuple[Any, Any]:
+        """Learn that `arm` lost `loss`. Returns the next state, and `info` on this round.
+
+        To accept delayed losses, add a parameter `probability=None`. It receives the probability
+        that the arm had when it was chosen.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define update")
+
+    def select_from_bits(self, state: Any, bits: RandomBits) -> Array:
+        """A faster `select`, which takes the round's random bits and so need not hash a key.
+
+        `simulate` calls this unless the class overrides `select`. It must draw from the
+        `probabilities` of the class that defines it.
+        """
+        return draw_arm(self.probabilities(state), bits.words())
+
+
+class ContextualPolicy(AnyPolicy):
+    """A policy that sees a `jb.Context` before each choice. Subclass it to write your own.
+
+    It is written as a `jb.Policy` is, and each method that plays or learns also gets the context.
+    If some arms are asleep, its `probabilities` are renormalised over `context.available`. A
+    `select` of your own must keep to those arms itself.
+    """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        compat.drop_stale_shortcut(cls, ContextualPolicy, "select_from_bits", "probabilities")
+
+    def probabilities(self, state: Any, context: Context) -> Array:
+        """The distribution [K] of the coming round."""
+        raise NotImplementedError(f"{type(self).__name__} has no closed-form distribution")
+
+    def select(self, state: Any, key: Array, context: Context) -> Array:
+        """Draw the arm of the coming round."""
+        return self.select_from_bits(state, RandomBits.from_key(key), context)
+
+    def update(
+        self,
+        state: Any,
+        arm: ArrayLike,
+        loss: ArrayLike,
+        context: Context,
+        probability: ArrayLike | None = None,
+    ) -> tuple[Any, Any]:
+        """Learn that `arm`, chosen in `context`, lost `loss`. Returns the next state and `info`.
+
+        `probability` is the one that the arm had. It is given if the loss is late, or some arms
+        were asleep, and otherwise may be None.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define update")
+
+    def select_from_bits(self, state: Any, bits: RandomBits, context: Context) -> Array:
+        """A faster `select`, as in `jb.Policy`."""
+        p = renormalised(self.probabilities(state, context), context.available)
+        return draw_arm(p, bits.words())
+
+    def _context_shapes(self) -> Context | None:
+        """The shapes of the context that it needs, if its fields say."""
+        shared, features = (getattr(self, f"{x}_dimension", None) for x in ("shared", "feature"))
+        if shared is None and features is None:
+            return None
+        return Context(shared and (shared,), features and (self.num_arms, features))
+
+
+def renormalised(p: ArrayLike, available: ArrayLike | None) -> Array:
+    """The distribution, given that the arm is available. It is NaN if that cannot happen."""
+    p = jnp.asarray(p, float)
+    if available is None:
+        return p
+    p = jnp.where(available, p, 0)
+    return p / p.sum()
 
 
 def is_finite_since(initial: Any, state: Any) -> Array:

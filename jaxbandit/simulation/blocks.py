@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,11 +16,11 @@ from jaxbandit.engine.batch.program import CHUNK
 from jaxbandit.engine.executable import STOPS_PER_CALL, Executable, Target, compile_loop, footprint
 from jaxbandit.engine.loop import trace_loop
 from jaxbandit.engine.widths import FEWEST_IN_VECTORS, Lane
-from jaxbandit.game.contract import trace_environment, trace_policy, warning_for_late_losses
+from jaxbandit.game.contract import trace_environment, trace_policy
 from jaxbandit.game.records import Records
 from jaxbandit.game.round import Game, Inputs, run_keys
 from jaxbandit.game.sharing import Shared, trace_together
-from jaxbandit.simulation.instances import Instance
+from jaxbandit.simulation.instances import Instance, warn_of_mismatch
 from jaxbandit.simulation.machine import Machine
 from jaxbandit.simulation.recording import Record
 
@@ -68,15 +67,14 @@ class Group:
         self._streams, record = np.array(streams), request.record
         info = tuple(dict.fromkeys([*record.info, *record.worst]))
         together = functools.partial(trace_together, trusts_integers=request.trusts_integers)
-        self.policy: Shared = together(
-            policies, functools.partial(trace_policy, info=info, is_late=delays[0] > 0)
-        )
         self.environment: Shared = together(environments, trace_environment)
         env = self.environment.traced
-        if delays[0] and (text := warning_for_late_losses(type(policies[0]), self.policy.traced)):
-            warnings.warn(text, stacklevel=2)
+        options = {"info": info, "is_late": delays[0] > 0, "context": env.context}
+        self.policy: Shared = together(policies, functools.partial(trace_policy, **options))
+        warn_of_mismatch(policies[0], self.policy.traced, env.context, delays[0])
 
-        self.comparator = request.comparator or ("average" if env.adapts else "run")
+        default = "round" if env.context else "average" if env.adapts else "run"
+        self.comparator = request.comparator or default
         flags = tuple(name for name, value in record._settings().items() if value is True)
         records = Records(self._measure(environments), flags, (*record.info,), (*record.worst,))
         self.game = Game(self.policy.traced, env, records, delays[0], request.has_given_state)
@@ -95,6 +93,11 @@ class Group:
 
     def _measure(self, environments: Sequence[Any]) -> str:
         if self.comparator == "round":
+            if self._request.record.regret_by_arm:
+                raise ValueError(
+                    "regret_by_arm is against fixed arms, so it does not go with the comparator "
+                    '"round"; pass comparator="run" or "average"'
+                )
             return "dynamic_regret"
         asked = set(map(compat.asks_for_regret_by_arm, environments))
         is_cheap = self.environment.traced.num_arms <= self._request.most_arms_unasked

@@ -18,7 +18,7 @@ from jaxbandit.simulation.driver import play
 from jaxbandit.simulation.gathering import Gatherer
 from jaxbandit.simulation.instances import Instance
 from jaxbandit.simulation.machine import Machine
-from jaxbandit.simulation.planning import plan_experiment
+from jaxbandit.simulation.planning import SimulationPlan, plan_experiment
 
 
 class SimulationError(RuntimeError):
@@ -50,7 +50,7 @@ def run_experiment(
             play(plan, store, progress, gatherer.add)
     result = gatherer.result(labels, _provenance(plan.machine))
     if on_failure == "raise" and result.failed_at.any():
-        raise SimulationError(_failure_message(result, instances), result)
+        raise SimulationError(_failure_message(result, instances, plan), result)
     return result
 
 
@@ -65,12 +65,17 @@ def _provenance(machine: Machine) -> dict[str, Any]:
     return {"versions": dict(_versions()), "device": kind, "devices": len(machine.devices)}
 
 
-def _failure_message(result: Result, instances: Sequence[Instance]) -> str:
+def _failure_message(result: Result, instances: Sequence[Instance], plan: SimulationPlan) -> str:
     failed_at = np.atleast_2d(result.failed_at)
     first = np.where(failed_at > 0, failed_at, np.inf).argmin()
     instance, run = divmod(int(first), failed_at.shape[1])
     where = f" of instance {instance}" if result.labels else ""
     cause = getattr(instances[instance].policy, "failure_causes", "a non-finite loss or state")
+    context = next(
+        each for each in plan.groups if instance in each.indices
+    ).game.environment.context
+    if context and context.available is not None:
+        cause += ", a sleeping arm played, or no probability on any available arm"
     return (
         f"run {result.run_numbers[run]}{where} failed in round {failed_at[instance, run]}: {cause} "
         f"({(failed_at > 0).sum()} of {failed_at.size} runs failed). The other runs are in this "

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jaxbandit.core import checks, compat
+from jaxbandit.core.context import Context
 from jaxbandit.environments.precision import check_gaps
-from jaxbandit.game.contract import check_interface
+from jaxbandit.game.contract import TracedPolicy, check_interface, warning_for_late_losses
 
 
 class Instance(NamedTuple):
@@ -44,6 +45,23 @@ def check_instances(
         )
         for each in instances
     ]
+
+
+def warn_of_mismatch(
+    policy: Any, traced: TracedPolicy, context: Context | None, delay: int
+) -> None:
+    """Warn where a policy will play, but not as its author meant. `context` has shapes."""
+    shown = context or Context()
+    is_off_policy = delay > 0 or shown.available is not None
+    if is_off_policy and (text := warning_for_late_losses(type(policy), traced)):
+        warnings.warn(text, stacklevel=2)
+    has_fixed_features = getattr(policy, "features", None) is not None
+    if shown.features is not None and has_fixed_features and not traced.learns_from(shown):
+        warnings.warn(
+            f"{type(policy).__name__} was built on fixed features, and ignores those that the "
+            "environment shows in each round; use a jb.ContextualPolicy, such as jb.AutoLinear",
+            stacklevel=2,
+        )
 
 
 def _check_moments(instances: Sequence[Instance]) -> None:

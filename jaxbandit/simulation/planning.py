@@ -68,11 +68,6 @@ def plan_experiment(
         raise ValueError(
             f"record must be a jb.Record, such as jb.Record(pulls=True), got {record!r}"
         )
-    if record.regret_by_arm and comparator == "round":
-        raise ValueError(
-            'regret_by_arm is against fixed arms, so it does not go with comparator="round"; '
-            "leave out one of the two"
-        )
     instances = check_instances(instances, horizon, check_moments=check_moments)
     index, parts = _checked_part(part, runs)
     local_runs = range(runs * index // parts, runs * (index + 1) // parts)

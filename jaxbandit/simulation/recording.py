@@ -9,7 +9,7 @@ import numpy as np
 from jaxbandit.core import checks, memory
 
 # Files of format 1 do not mention these.
-_LATER_FLAGS = "arms", "losses", "state", "regret_by_arm"
+_LATER_FLAGS = "arms", "losses", "state", "regret_by_arm", "contexts"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Record:
         state: each array of the policy's state after that round, under a name such as
             "state.plan.beta". It also keeps `Result.state`, however large that is.
         regret_by_arm: the regret against each fixed arm, which takes K times the memory.
+        contexts: each part of that round's context, under a name such as "context.shared".
     """
 
     rounds: Sequence[int] | np.ndarray | None = None
@@ -40,6 +41,7 @@ class Record:
     losses: bool = False
     state: bool = False
     regret_by_arm: bool = False
+    contexts: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "points", checks.integer("points", self.points, at_least=1))

@@ -51,8 +51,9 @@ def simulate(
             jax.distributed it defaults to this process's index and the count of processes.
         comparator: the best arm that regret is measured against. "average" is fixed, and chosen
             after averaging over runs, as in the paper. "run" is fixed, and each run's own. "round"
-            is each round's own. By default "average" if the means can depend on actions or on
-            the randomness of `step`, and otherwise "run".
+            is each round's own. By default it is "round" if the environment shows contexts,
+            "average" if the means can depend on actions or on the randomness of `step`, and
+            otherwise "run".
         delay: each loss reaches the policy this many rounds late, with its arm's probability at
             the time of choice.
         state: where the policy starts: one state, or one for each run, such as `result.state`. The

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import operator
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbandit.core.context import checked_context
 from jaxbandit.game.contract import trace_environment
 from jaxbandit.game.sharing import trace_together
 from jaxbandit.testing.subject import PurityTracer, Subject, for_each, random_keys
@@ -46,12 +48,13 @@ def check_environment(env: Any, *, rounds: int = 64, seed: int = 0) -> None:
 
         def one_round(state: Any, inputs: tuple[Array, Array, Array]) -> tuple[Any, Any]:
             round, arm, keys = inputs
+            state, context = env.draw_context(state, round, jax.random.fold_in(keys[0], 1))
             each_arm = np.arange(arms, dtype=np.int32).repeat(draws)
             losses = for_each(
                 env.methods["step"], lambda draw: env.step(state, round, *draw)[1], (each_arm, keys)
             )
             after, _ = env.step(state, round, arm, keys[0])
-            return after, (env.mean_losses(state, round), losses.reshape(arms, draws))
+            return after, (env.mean_losses(state, round), losses.reshape(arms, draws), context)
 
         inputs = jnp.arange(1, rounds + 1, dtype=jnp.int32), played, keys
         return jax.lax.scan(one_round, env.init(key), inputs)[1]
@@ -59,7 +62,9 @@ def check_environment(env: Any, *, rounds: int = 64, seed: int = 0) -> None:
     # Streaks of one arm wake an adversary that watches the play.
     played = generator.integers(arms, size=rounds).repeat(generator.integers(1, 6, rounds))[:rounds]
     keys = random_keys(generator, rounds, arms * draws)
-    outcome = subject.run_twice("step", play, shared.numbers[0], played.astype(np.int32), keys, key)
+    *outcome, contexts = subject.run_twice(
+        "step", play, shared.numbers[0], played.astype(np.int32), keys, key
+    )
     for method, values in zip(("mean_losses", "step"), outcome, strict=True):
         for place in np.argwhere(~np.isfinite(values))[:1]:
             subject.fail(
@@ -67,12 +72,19 @@ def check_environment(env: Any, *, rounds: int = 64, seed: int = 0) -> None:
                 f"must be finite, but gave {values[tuple(place)]} for arm {place[1]} in round "
                 f"{place[0] + 1}",
             )
+    for round in range(rounds if contexts else 0):
+        try:
+            checked_context(jax.tree.map(operator.itemgetter(round), contexts), arms)
+        except ValueError as error:
+            subject.fail("draw_context", f"gave a bad context in round {round + 1}: {error}")
     precision = _precision(outcome[1])
     bounds = _moment_bounds(env)
     for arm in range(arms):
         means, losses = (np.asarray(values[:, arm], float) for values in outcome)
-        _check_moments(subject, arm, losses, bounds)
-        _check_means(subject, arm, means, losses, bounds, precision)
+        # A bound may be an average over contexts, of which a short run sees too few.
+        if not contexts:
+            _check_moments(subject, arm, losses, bounds)
+        _check_means(subject, arm, means, losses, {} if contexts else bounds, precision)
 
 
 def _precision(values: np.ndarray) -> float:

@@ -10,18 +10,25 @@ import scipy.special
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxbandit.core import checks
+from jaxbandit.core import checks, jaxprs
+from jaxbandit.core.context import Context, checked_context
 from jaxbandit.game.contract import TracedPolicy, trace_for_any_delay, trace_policy
 from jaxbandit.game.sharing import trace_together
+from jaxbandit.policies.base import ContextualPolicy
 from jaxbandit.testing.subject import PurityTracer, Subject, for_each, random_keys
 
 _ROUNDS = 128
 _DRAWS = 256  # of `select`, in each round
 _FALSE_ALARM = 1e-9
 _ROUNDING = 1e-4
+_CONTEXT_HINT = (
+    ". If it reads a context, pass an example, as in context=jb.Context(shared=[0.0] * 3)"
+)
 
 
-def check_policy(policy: Any, *, losses: ArrayLike | None = None, seed: int = 0) -> None:
+def check_policy(
+    policy: Any, *, losses: ArrayLike | None = None, seed: int = 0, context: Context | None = None
+) -> None:
     """Play `policy` for one short run, and raise an AssertionError at the first fault.
 
     Its methods must be pure and traceable, its state must keep its shape and stay sound, its
@@ -30,30 +37,45 @@ def check_policy(policy: Any, *, losses: ArrayLike | None = None, seed: int = 0)
     Args:
         losses: a table [rounds, K] to play on. By default 128 rounds of losses in [0, 1], or fewer
             if the policy's horizon is shorter.
+        context: an example of what the policy is shown. Each round gets random numbers of its
+            shapes, and if it has `available`, random arms are asleep. A contextual policy with a
+            field `shared_dimension` or `feature_dimension` needs none.
 
     >>> jb.testing.check_policy(jb.baselines.Uniform(3))
     """
     subject, generator = Subject(policy, "init", "select", "update"), np.random.default_rng(seed)
-    with subject.tracing():
-        shared = trace_together([policy], functools.partial(trace_policy, tracer_type=PurityTracer))
+    example = _example(policy, context)
+    shapes = jaxprs.like(example)
+    with subject.tracing(
+        hint=_CONTEXT_HINT * (example is not None and not jax.tree.leaves(example))
+    ):
+        trace = functools.partial(trace_policy, context=shapes, tracer_type=PurityTracer)
+        shared = trace_together([policy], trace)
         # An `Agent`, or a delay, also gives `update` a probability.
-        trace_for_any_delay(policy)
+        trace_for_any_delay(policy, context=shapes)
     traced, arms = shared.traced, _num_arms(subject, shared.traced)
     key, table = random_keys(generator), _table(subject, arms, losses, generator)
+    keys = random_keys(generator, len(table), _DRAWS)
+    contexts = example and _random_contexts(example, len(table), generator)
 
-    def play(numbers: list, table: Array, keys: Array, key: Array) -> Any:
+    def play(numbers: list, rounds: tuple, key: Array) -> Any:
         policy = traced.given(numbers)
 
-        def one_round(state: Any, inputs: tuple[Array, Array]) -> tuple[Any, Any]:
-            row, keys = inputs
-            drawn = for_each(policy.methods["select"], lambda key: policy.select(state, key), keys)
-            p = None if policy.follows == "no" else policy.probabilities(state)
-            after, _ = policy.update(state, drawn[0], row[drawn[0]], jnp.ones(()))
+        def one_round(state: Any, inputs: tuple) -> tuple[Any, Any]:
+            row, keys, context = inputs
+            method = policy.methods["select"]
+            drawn = for_each(method, lambda key: policy.select(state, key, context), keys)
+            arm, p = drawn[0], None
+            if policy.follows != "no":
+                p = policy.probabilities(state, context)
+            after, _ = policy.update(
+                state, arm, row[arm], jnp.ones(()) if p is None else p[arm], context
+            )
             return after, (drawn, p, policy.is_sound(after, state, key))
 
-        return jax.lax.scan(one_round, policy.init(key), (table, keys))[1]
+        return jax.lax.scan(one_round, policy.init(key), rounds)[1]
 
-    arguments = shared.numbers[0], table, random_keys(generator, len(table), _DRAWS), key
+    arguments = shared.numbers[0], (table, keys, contexts), key
     drawn, p, sound = subject.run_twice("select or update", play, *arguments)
     for index, row in enumerate(table):
         when = f"in round {index + 1}"
@@ -62,6 +84,9 @@ def check_policy(policy: Any, *, losses: ArrayLike | None = None, seed: int = 0)
         for arm in drawn[index][(drawn[index] < 0) | (drawn[index] >= arms)][:1]:
             given = "-1, or a number that is not whole," if arm == -1 else arm
             subject.fail("select", f"leaves the range of arms, 0 to {arms - 1}: {given} {when}")
+        if contexts and contexts.available is not None:
+            for arm in drawn[index][~contexts.available[index, drawn[index]]][:1]:
+                subject.fail("select", f"played arm {arm} {when}, which was not available")
         if not np.all(sound[index]):
             arm = int(drawn[index, 0])
             subject.fail(
@@ -71,6 +96,30 @@ def check_policy(policy: Any, *, losses: ArrayLike | None = None, seed: int = 0)
             )
     if p is not None:
         _check_frequencies(subject, drawn.astype(int), np.asarray(p, float))
+
+
+def _example(policy: Any, context: Context | None) -> Context | None:
+    if context is not None:
+        checked = checked_context(context, getattr(policy, "num_arms", None))
+        return jax.tree.map(jnp.asarray, checked)
+    if not isinstance(policy, ContextualPolicy):
+        return None
+    return Context(*(shape and jnp.zeros(shape) for shape in policy._context_shapes() or ()))
+
+
+def _random_contexts(example: Context, rounds: int, generator: np.random.Generator) -> Context:
+    def varied(part: Array) -> np.ndarray:
+        shape = rounds, *part.shape
+        # Integers may be codes, of which only the example's are known to be valid.
+        if not jnp.issubdtype(part.dtype, jnp.floating):
+            return np.broadcast_to(part, shape)
+        return generator.uniform(-1, 1, shape).astype(part.dtype)
+
+    contexts = jax.tree.map(varied, example)
+    if example.available is None:
+        return contexts
+    draws = generator.random(contexts.available.shape)
+    return contexts._replace(available=draws <= np.maximum(draws.min(1, keepdims=True), 0.7))
 
 
 def _num_arms(subject: Subject, traced: TracedPolicy) -> int:

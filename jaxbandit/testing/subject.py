@@ -72,15 +72,15 @@ class Subject:
         raise AssertionError(f"{self.name}.{method} {fault}")
 
     @contextlib.contextmanager
-    def tracing(self) -> Iterator[None]:
+    def tracing(self, hint: str = "") -> Iterator[None]:
         """Turn an error from the contract into a failed check."""
         try:
             yield
         except ContractError as error:
-            raise AssertionError(str(error)) from error
+            raise AssertionError(f"{error}{hint}") from error
         except Exception as error:
             where = getattr(error, "traced_method", self.name)
-            raise AssertionError(f"{where} raised {type(error).__name__}: {error}") from error
+            raise AssertionError(f"{where} raised {type(error).__name__}: {error}{hint}") from error
 
     def playable(self, rounds: int) -> int:
         """`rounds`, halved until the object's `check_horizon` agrees."""
