@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY
 from fractions import Fraction
 from typing import Any
@@ -141,23 +141,27 @@ class _Cycle(NoisyEnvironment):
     """Goes through the rows of `means` [phases, K] again and again, `period` rounds to a row."""
 
     means: ArrayField
-    period: int | Array
+    period: int | Sequence[int] | AnyArray
     noise: Noise | None = None
 
     def __post_init__(self) -> None:
-        self._set(
-            means=checks.array("means", self.means, "phases", "arms"),
-            period=_checked_rounds("period", self.period),
-        )
+        means = checks.array("means", self.means, "phases", "arms")
+        self._set(means=means, period=_checked_period(self.period, len(means)))
         self._accept_noise()
 
     @property
     def num_arms(self) -> int:
         return self.means.shape[1]
 
-    def _position(self, round: ArrayLike) -> tuple[Array, Array]:
-        """How many periods are over, and how many rounds of this one."""
-        return jnp.divmod(as_round(round) - 1, self.period)
+    def _position(self, round: ArrayLike) -> tuple[Array, Array, Array]:
+        """The phase of a round, how many of the phase's rounds are over, and how many it has."""
+        period = jnp.asarray(self.period)
+        if period.ndim == 0:
+            return *jnp.divmod(as_round(round) - 1, period), period
+        ends = jnp.cumsum(period)
+        place = (as_round(round) - 1) % ends[-1]
+        phase = (place >= ends).sum()
+        return phase, place - (ends - period)[phase], period[phase]
 
     def _row(self, phase: Array) -> Array:
         return jnp.asarray(self.means)[phase % len(self.means)]
@@ -172,11 +176,15 @@ class _Cycle(NoisyEnvironment):
 class Switching(_Cycle):
     """Each row of `means` [phases, K] holds for `period` rounds; the first follows the last.
 
-    For a linear instance, pass thetas @ features.T.
+    For uneven change points, `period` lists the number of rounds for each row. For a linear
+    instance, pass thetas @ features.T.
 
     >>> env = jb.environments.Switching([[0.0, 1.0], [1.0, 0.0]], period=100)
     >>> env.mean_losses((), 101).tolist()
     [1.0, 0.0]
+    >>> outage = jb.environments.Switching([[0, 1], [9, 1], [0, 1]], period=[1000, 20, 5000])
+    >>> [float(outage.mean_losses((), t)[0]) for t in (1000, 1001, 1020, 1021)]
+    [0.0, 9.0, 9.0, 0.0]
     """
 
     def mean_losses(self, state: Any, round: ArrayLike) -> Array:
@@ -186,8 +194,8 @@ class Switching(_Cycle):
 class Drifting(_Cycle):
     """The means move in a straight line from each row of `means` [phases, K] to the next.
 
-    Each move takes `period` rounds, and the first row follows the last. For a linear instance,
-    pass thetas @ features.T.
+    Each move takes `period` rounds, which may be a list with a number for each row, and the first
+    row follows the last. For a linear instance, pass thetas @ features.T.
 
     >>> env = jb.environments.Drifting([[0.0, 1.0], [1.0, 0.0]], period=100)
     >>> env.mean_losses((), 26).tolist()
@@ -195,9 +203,9 @@ class Drifting(_Cycle):
     """
 
     def mean_losses(self, state: Any, round: ArrayLike) -> Array:
-        phase, elapsed = self._position(round)
+        phase, elapsed, length = self._position(round)
         start = self._row(phase)
-        progress = elapsed.astype(float) / jnp.asarray(self.period, float)
+        progress = elapsed.astype(float) / length.astype(float)
         return start + progress * (self._row(phase + 1) - start)
 
 
@@ -262,6 +270,21 @@ def _checked_rounds(name: str, value: Any) -> np.int32 | Array:
         checks.number(name, value)
         return jnp.asarray(value).astype(jnp.int32)
     return np.int32(checks.integer(name, value, at_least=1, at_most=checks.MAX_HORIZON))
+
+
+def _checked_period(period: Any, phases: int) -> np.int32 | AnyArray:
+    """One count of rounds for all the phases, or one for each."""
+    if not isinstance(period, list | tuple) and np.ndim(period) == 0:
+        return _checked_rounds("period", period)
+    if len(period) != phases:
+        raise ValueError(
+            f"period must be one number, or the number of rounds for each of the {phases} rows of "
+            f"means, got {len(period)} numbers"
+        )
+    lengths = [_checked_rounds(f"period[{row}]", length) for row, length in enumerate(period)]
+    if not checks.is_traced(lengths):
+        _checked_rounds("the sum of period", sum(map(int, lengths)))
+    return checks.array_module(lengths).stack(lengths)
 
 
 def _checked_parameters(parameters: Any) -> dict[str, AnyArray] | None:

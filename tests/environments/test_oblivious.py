@@ -25,6 +25,22 @@ def test_switching_and_drifting_are_exact_at_any_round(period):
     np.testing.assert_allclose(means_at(envs.Drifting(ROWS, period), rounds), drifted, atol=1e-6)
 
 
+def test_each_row_may_have_a_period_of_its_own():
+    lengths, rounds = [4, 1, 7], np.arange(1, 31)
+    phase = np.resize(np.repeat([0, 1, 2], lengths), 30)
+    np.testing.assert_array_equal(means_at(envs.Switching(ROWS, lengths), rounds), ROWS[phase])
+    corners = np.cumsum([1, *lengths * 3])
+    lines = [np.interp(rounds, corners, np.resize(column, 10)) for column in ROWS.T]
+    drifted = means_at(envs.Drifting(ROWS, np.array(lengths)), rounds)
+    np.testing.assert_allclose(drifted, np.transpose(lines), atol=1e-6)
+
+
+def test_a_simulation_meets_uneven_change_points():
+    outage = envs.Switching([[0.0, 1.0], [9.0, 1.0], [0.0, 1.0]], [10, 3, 50])
+    result = jb.simulate(jb.baselines.Uniform(2), outage, 20, runs=2, comparator="round")
+    np.testing.assert_allclose(result.regret[..., -1], 17 * 0.5 + 3 * 4)
+
+
 @pytest.mark.parametrize("regime", [envs.Switching, envs.Drifting])
 def test_a_cycles_moment_bound_is_that_of_its_worst_row(regime):
     assert regime(ROWS, 5, jb.Gaussian([1.0, 2.0])).moment_bound(2.0) == pytest.approx(9 + 1)
@@ -107,6 +123,9 @@ def pair(round):
     [
         (lambda: envs.Switching([0, 1], 5), r"means must have shape \[phases, arms\]"),
         (lambda: envs.Switching(ROWS, 0), "period must be at least 1"),
+        (lambda: envs.Switching(ROWS, [5, 5]), "for each of the 3 rows of means, got 2"),
+        (lambda: envs.Switching(ROWS, [5, 0, 5]), r"period\[1\] must be at least 1"),
+        (lambda: envs.Switching(ROWS, [2**30] * 3), "the sum of period must be at most"),
         (lambda: envs.Drifting(ROWS, 2.5), "period must be a whole number"),
         (lambda: envs.Drifting(ROWS, 2**31), "period must be at most"),
         (lambda: envs.Drifting(ROWS, 5, envs.BernoulliNoise()), "arm 0 reaches -3"),
