@@ -1,12 +1,14 @@
-"""The processors that this process may use, and the control groups that limit it."""
+"""The processors that this process may use, its fellow tasks, and the cgroups that limit it."""
 
 import contextlib
 import math
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 _PROCESS = Path("/proc/self")
+_LOCAL_TASKS = "OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "LOCAL_WORLD_SIZE"
 
 
 def cores() -> int:
@@ -22,6 +24,26 @@ def cores() -> int:
                 if quota > 0:
                     limits.append(math.ceil(quota / period))
     return min(limits)
+
+
+def tasks() -> int:
+    """How many processes Slurm, MPI or torchrun started on this machine together with this one."""
+    counts = [os.environ.get(name, "") for name in _LOCAL_TASKS]
+    # For each node in turn: "4(x2),3" is 4 tasks on each of the first two, and 3 on the third.
+    by_node = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    nodes = [count for count, repeats in by_node for _ in range(int(repeats or 1))]
+    node = os.environ.get("SLURM_NODEID", "0")
+    if node.isdecimal():
+        counts += nodes[int(node) :][:1]
+    return max([1, *(int(count) for count in counts if count.isdecimal())])
+
+
+def resident_bytes() -> int:
+    """The memory that this process holds, less mapped files; 0 where the system does not say."""
+    with contextlib.suppress(OSError):
+        if found := re.search(rb"RssAnon:\s*(\d+) kB", (_PROCESS / "status").read_bytes()):
+            return 1024 * int(found[1])
+    return 0
 
 
 def control_groups(controller: str) -> Iterator[Path]:

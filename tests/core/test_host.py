@@ -1,4 +1,7 @@
+import ctypes
 import os
+import struct
+import types
 
 import pytest
 
@@ -37,13 +40,18 @@ CONTAINER = {
 def _large_machine(tmp_path, monkeypatch):
     monkeypatch.setattr(host, "_PROCESS", tmp_path)
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64), raising=False)
+    monkeypatch.setattr(os, "environ", {})
+
+
+def plant(tree, folder):
+    for name, text in tree.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text.replace("HERE", str(folder)) + "\n")
 
 
 @pytest.mark.parametrize("tree", [SLURM_2, SLURM_1, CONTAINER])
 def test_the_tightest_enclosing_cgroup_sets_the_limits(tree, tmp_path):
-    for name, text in tree.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text.replace("HERE", str(tmp_path)) + "\n")
+    plant(tree, tmp_path)
     assert (host.cores(), memory.capacity()) == (3, 5e6)
     with pytest.raises(ValueError, match="GB of memory"):
         memory.require(6e6, "this", "ask for less")
@@ -52,3 +60,49 @@ def test_the_tightest_enclosing_cgroup_sets_the_limits(tree, tmp_path):
 def test_without_cgroups_the_whole_machine_counts():
     assert host.cores() == 64
     assert memory.capacity() > 1e8
+
+
+@pytest.mark.parametrize(
+    ("variables", "tasks"),
+    [
+        ({"SLURM_STEP_TASKS_PER_NODE": "4(x2),2", "SLURM_NODEID": "1"}, 4),
+        ({"SLURM_STEP_TASKS_PER_NODE": "4(x2),2", "SLURM_NODEID": "2"}, 2),
+        ({"OMPI_COMM_WORLD_LOCAL_SIZE": "5"}, 5),
+        ({"SLURM_NTASKS": "8", "LOCAL_WORLD_SIZE": "auto"}, 1),  # A batch script is one process.
+    ],
+)
+def test_tasks_share_their_cgroup(variables, tasks, tmp_path):
+    plant(SLURM_2, tmp_path)
+    os.environ.update(variables)
+    assert memory.capacity() == 5e6 / tasks
+
+
+def test_a_tasks_own_limit_is_not_shared(tmp_path):
+    own = {"cgroup": "0::/slurm/job_7/task_1", "g/slurm/job_7/task_1/memory.max": "2000000"}
+    plant(SLURM_2 | own, tmp_path)
+    os.environ["SLURM_STEP_TASKS_PER_NODE"] = "2"
+    assert memory.capacity() == 2e6
+
+
+@pytest.mark.parametrize(
+    "tree",
+    [
+        SLURM_2 | {"g/slurm/job_7/memory.stat": "anon 3024000\nfile 1500000\nactive_anon 7"},
+        SLURM_1 | {"m/job/memory.stat": "rss 0\ntotal_cache 1500000\ntotal_rss 3024000"},
+    ],
+)
+def test_what_other_processes_hold_is_not_ours(tree, tmp_path):
+    plant(tree | {"status": "VmRSS:\t 1700 kB\nRssAnon:\t 1000 kB"}, tmp_path)
+    assert memory.capacity() == 3e6
+
+
+def test_windows_is_asked_for_its_memory(monkeypatch):
+    def fill(pointer):
+        assert ctypes.string_at(pointer, 4) == struct.pack("=I", 64)
+        ctypes.memmove(pointer, struct.pack("=2I7Q", 64, 50, 2**34, *[1] * 6), 64)
+        return 1
+
+    windows = types.SimpleNamespace(kernel32=types.SimpleNamespace(GlobalMemoryStatusEx=fill))
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    monkeypatch.setattr(ctypes, "windll", windows, raising=False)
+    assert memory.capacity() == 2**34
