@@ -33,12 +33,21 @@ from jaxbandit.results.result import Result, load
     "--band", type=click.Choice(["both", "interval", "quantiles", "none"]), default="both"
 )
 @click.option("--select", multiple=True, metavar="AXIS=VALUE", help="Draw only these instances.")
+@click.option("--pool", metavar="AXIS", help="One curve or row over all the values of this axis.")
+@click.option(
+    "--share-scale/--no-share-scale",
+    default=None,
+    help="Whether panels have one scale. [default: unless they are over 200 times apart]",
+)
+@click.option("--formulas", is_flag=True, help="In a .tex table, keep $...$ in labels as formulas.")
 @click.option("--overwrite", is_flag=True, help="Replace an earlier plot.")
 def plot(
     result: Path,
     out: Path | None,
     select: tuple[str, ...],
     panels: tuple[str, ...],
+    pool: str | None,
+    formulas: bool,
     overwrite: bool,
     **style: Any,
 ) -> None:
@@ -50,9 +59,11 @@ def plot(
         out = out / f"{source.stem}.png"
     claim(out.parent, [out.name], overwrite=overwrite)
     chosen = loaded.select(**dict(_label(loaded, choice) for choice in select))
+    if pool is not None:
+        chosen = chosen.pool(pool)
     if out.suffix == ".tex":
         with files.replacing(out) as file:
-            file.write(chosen.to_latex().encode())
+            file.write(chosen.to_latex(formulas=formulas).encode())
     else:
         write_plot(chosen, out, panels=() if panels == ("none",) else panels or None, **style)
     click.echo(f"{chosen.summary()}\n\nWrote {out}")

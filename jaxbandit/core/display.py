@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+# Matplotlib's shapes, to tell curves apart without colour.
+MARKERS = "o", "s", "^", "D", "v", "P", "X", "<", ">", "*", "h"
 # As in Markdown, so that "$5 to $10" is no formula.
 _FORMULA = re.compile(r"(?<!\\)(\$[^\s$](?:[^$]*[^\s$\\])?\$)(?!\d)")
 
@@ -20,9 +22,14 @@ def for_plot(text: Any) -> str:
     return " " + escaped if escaped.startswith("_") else escaped
 
 
+def split_formulas(text: Any) -> list[str]:
+    """Plain text at the even places, and each $...$ at an odd one."""
+    return _FORMULA.split(printable(text))
+
+
 def with_formulas(text: Any) -> str:
     """`for_plot` for names from a user's program, in which $...$ is meant as a formula."""
-    pieces = _FORMULA.split(printable(text))
+    pieces = split_formulas(text)
     shown = "".join(
         piece if place % 2 and _is_formula(piece) else piece.replace("$", r"\$")
         for place, piece in enumerate(pieces)

@@ -33,6 +33,15 @@ class Contents:
             for instance, was_averaged in zip(self.config["instances"], averaged, strict=True)
         )
 
+    def _samples(self) -> tuple[str, list[Any]]:
+        """What lies along the axis of runs: "run" and their numbers, or a pooled axis's values."""
+        if pooled := self.config.get("pooled"):
+            return pooled[-1]["axis"], pooled[-1]["values"]
+        return "run", self.run_numbers.tolist()
+
+    def _is_part(self) -> bool:
+        return "pooled" not in self.config and len(self.run_numbers) < self.config["runs"]
+
     def _names(self, axes: Sequence[str] | None = None, *, in_full: bool = False) -> list[str]:
         """The instances by `axes`. In full, or where those say nothing, also by `select`'s."""
         names = labelling.names(self.labels or ({},), axes)

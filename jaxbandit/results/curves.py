@@ -19,8 +19,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _COLOURS = 10
-_DASHES = "-", "--", "-.", ":"
-_MARKERS = "", "s", "^", "x"
+# The counts have no common factor, so 44 curves differ in print without colour. Bounds are dotted.
+_DASHES = "-", (0, (5, 2)), (0, (6, 1.5, 1.5, 1.5)), (0, (2.5, 1.5))
+# A panel whose regret is this many times less than another's would be flat on their common scale.
+_WIDEST_SHARED_RANGE = 200
 _MOST_PANELS = 36
 _LEGEND_ROWS = 20
 _LONGEST_LEGEND = 160
@@ -32,7 +34,10 @@ class _Caption:
 
     name: str
     full_name: str  # for when another line has the same name
-    comparator: str  # for when another line has a different one
+    # For when another line differs in them:
+    comparator: str
+    final_round: str  # empty against the round
+    x_name: str
     slope: str
     shown: str  # the entry as we last wrote it; any other is the user's
 
@@ -71,6 +76,7 @@ def draw(
     *,
     panels: str | Sequence[str] | None,
     label: str | None,
+    share_scale: bool | None,
 ) -> "Axes":
     """Draw on axes, on an empty figure, or on a new one, and return the first panel."""
     own = result.labels or ({},)
@@ -93,11 +99,13 @@ def draw(
     titles = labels.names(own, split)
     for ax, panel, group in zip(axes, curves, places, strict=True):
         for curve in panel:
-            _draw_curve(ax, curve, style)
+            _draw_curve(ax, curve, style, "" if style.x == "round" else tables.final_round(result))
         _label_lines([line for line in ax.lines if line in _captions])
-        _dress(ax, result, style)
+        _dress(ax, style)
         if split:
             ax.set_title(display.with_formulas(titles[group[0]]), fontsize="medium")
+    if split:
+        _scale_panels(axes, curves, style, share_scale)
     if has_axes:
         _legend(target, target, "inside")
     elif split and not style.slope:
@@ -185,19 +193,48 @@ def _new_panels(figure: Any, count: int, legend_rows: int) -> list["Axes"]:
     return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
-def _draw_curve(ax: "Axes", curve: _Curve, style: Style) -> None:
+def _scale_panels(
+    axes: list["Axes"], curves: list[list[_Curve]], style: Style, share: bool | None
+) -> None:
+    if share is None:
+        # A result does not know its losses' units, but regrets so far apart are hardly in one.
+        means = (np.array([curve.runs.mean(0) for curve in panel]) for panel in curves)
+        peaks = [peak for own in means if (peak := np.nan_to_num(np.abs(own)).max())] or [0]
+        share = style.scale == "loglog" or max(peaks) <= _WIDEST_SHARED_RANGE * min(peaks)
+    if share:
+        for ax in axes[1:]:
+            ax.sharey(axes[0])
+        axes[0].autoscale(axis="y")
+    else:
+        axes[0].figure.supxlabel("Each panel has its own scale of regret.", fontsize="small")
+
+
+def _placed(ax: "Axes", x: np.ndarray, name: str) -> np.ndarray:
+    """The values as the axes take them. Matplotlib draws names at 0, 1, 2, which numbers may be."""
+    from matplotlib.category import UnitData
+
+    has_names = isinstance(ax.xaxis.get_units(), UnitData)
+    if has_names and x.dtype.kind != "U":
+        if name != "round":
+            return np.array([*labels.texts(x.tolist()).values()])
+    elif has_names or x.dtype.kind != "U" or not ax.lines:
+        return x
+    raise ValueError(f"{name} cannot go on these axes, as only one of them has names; use others")
+
+
+def _draw_curve(ax: "Axes", curve: _Curve, style: Style, final_round: str) -> None:
     mean, low, high = estimate_mean(curve.runs, 0, 0.95)
     earlier = [line for line in ax.lines if line in _captions]
-    cycle, is_swept = len(earlier) // _COLOURS, style.x != "round"
-    (line,) = ax.plot(
-        curve.x,
-        mean,
-        linestyle=_DASHES[cycle % len(_DASHES)],
-        linewidth=1.6,
-        marker=_MARKERS[cycle // len(_DASHES) % len(_MARKERS)] or ("o" if is_swept else ""),
-        markersize=4,
-        markevery=None if is_swept else max(1, len(mean) // 8),
-    )
+    number, is_swept = len(earlier), style.x != "round"
+    curve = curve._replace(x=_placed(ax, curve.x, style.x))
+    _check_scale(curve.x, style)
+    marks: dict[str, Any] = {
+        "marker": display.MARKERS[number % len(display.MARKERS)],
+        "markersize": 4.5,
+        # Evenly along the line, and staggered so that curves that coincide both show.
+        "markevery": None if is_swept or len(mean) < 8 else (0.04 * (number % 4), 0.16),
+    }
+    (line,) = ax.plot(curve.x, mean, linestyle=_DASHES[number % len(_DASHES)], lw=1.6, **marks)
     colour = line.get_color()
     bands = {
         "quantiles": (*np.quantile(curve.runs, [0.05, 0.95], 0), 0.12),
@@ -212,14 +249,21 @@ def _draw_curve(ax: "Axes", curve: _Curve, style: Style) -> None:
             ax.fill_between(curve.x, bottom, top, color=colour, alpha=opacity, lw=0)
     suffix = _draw_slope(ax, curve.x, mean, is_swept=is_swept) if style.slope else ""
     _captions[line] = _Caption(
-        curve.name, curve.full_name, curve.comparator, suffix, str(line.get_label())
+        curve.name,
+        curve.full_name,
+        curve.comparator,
+        final_round,
+        style.x,
+        suffix,
+        str(line.get_label()),
     )
     if curve.rate is not None and (usable := (curve.rate > 0) & (mean > 0)).any():
         # The paper gives no constant, so take the least that holds in the plot.
         heights = curve.rate * (mean[usable] / curve.rate[usable]).max()
         name = _label_lines([*earlier, line])[-1]
         words = f"{name}: {style.bound} bound, order only"
-        ax.plot(curve.x, np.where(heights > 0, heights, np.nan), ":", color=colour, label=words)
+        heights = np.where(heights > 0, heights, np.nan)
+        ax.plot(curve.x, heights, ":", color=colour, label=words, fillstyle="none", **marks)
 
 
 def _label_lines(lines: list[Any]) -> list[str]:
@@ -228,17 +272,21 @@ def _label_lines(lines: list[Any]) -> list[str]:
     Namesakes take their full names, and failing that a number.
     """
     captions = [_captions[line] for line in lines]
-    is_mixed = len({caption.comparator for caption in captions}) > 1
-    namesakes = collections.Counter((caption.name, caption.comparator) for caption in captions)
+    facts = [caption.final_round for caption in captions], [each.comparator for each in captions]
+    mixed = [column for column in facts if len(set(column)) > 1]
+    endings = [
+        "".join(f", {column[place]}" for column in mixed if column[place])
+        for place in range(len(lines))
+    ]
+    namesakes = collections.Counter(zip((each.name for each in captions), endings, strict=True))
     seen: collections.Counter[tuple[str, str]] = collections.Counter()
     names = []
-    for line, caption in zip(lines, captions, strict=True):
-        is_shared = namesakes[caption.name, caption.comparator] > 1
-        name = caption.full_name if is_shared else caption.name
-        seen[name, caption.comparator] += 1
-        if (count := seen[name, caption.comparator]) > 1:
+    for line, caption, ending in zip(lines, captions, endings, strict=True):
+        name = caption.full_name if namesakes[caption.name, ending] > 1 else caption.name
+        seen[name, ending] += 1
+        if (count := seen[name, ending]) > 1:
             name += f" ({count})"
-        names.append(f"{name}, {caption.comparator}" if is_mixed else name)
+        names.append(name + ending)
         if line.get_label() == caption.shown:
             caption.shown = names[-1] + caption.slope
             line.set_label(caption.shown)
@@ -256,15 +304,17 @@ def _draw_slope(ax: "Axes", x: np.ndarray, mean: np.ndarray, *, is_swept: bool) 
     return f" (slope {slope:z.2f})"
 
 
-def _dress(ax: "Axes", result: Contents, style: Style) -> None:
+def _dress(ax: "Axes", style: Style) -> None:
     if style.x == "round":
-        xlabel, ylabel = "Round", "Regret"
         ax.margins(x=0)
-    else:
-        xlabel, ylabel = display.with_formulas(style.x), tables.final_regret_title(result)
-    comparators = {_captions[line].comparator for line in ax.lines if line in _captions}
-    if len(comparators) == 1:  # Otherwise the legend gives each line's.
-        ylabel += "\n" + comparators.pop()
+    captions = [_captions[line] for line in ax.lines if line in _captions]
+    x_names = dict.fromkeys("Round" if each.x_name == "round" else each.x_name for each in captions)
+    xlabel, ylabel = " or ".join(map(display.with_formulas, x_names)), "Regret"
+    # Where the lines differ in one of these, the legend gives each line's.
+    if len({each.final_round for each in captions}) == 1:
+        ylabel = f"Regret {captions[0].final_round}".rstrip()
+    if len({each.comparator for each in captions}) == 1:
+        ylabel += "\n" + captions[0].comparator
     ax.set(xlabel=xlabel, ylabel=ylabel)
     # Setting a scale again would drop the names from an axis of names.
     if ax.get_xscale() != (scale := "linear" if style.scale == "linear" else "log"):

@@ -15,7 +15,8 @@ from jaxbandit.results import horizons, labels
 
 class Tidy(NamedTuple):
     labels: Sequence[dict[str, Any]]
-    runs: np.ndarray
+    run_axis: str  # "run", or the axis that was pooled
+    runs: Sequence[Any]
     rounds: np.ndarray  # [points], or [instances, points]
     fields: dict[str, np.ndarray]  # [instances, runs, points, ...]
 
@@ -24,7 +25,7 @@ class Tidy(NamedTuple):
         rounds = self.rounds[instance] if self.rounds.ndim > 1 else self.rounds
         kept = horizons.is_distinct(rounds)
         columns = {
-            "run": np.repeat(self.runs, kept.sum()),
+            self.run_axis: np.repeat(self._run_labels(), kept.sum()),
             "round": np.tile(rounds[kept], len(self.runs)),
         }
         for name, values in self.fields.items():
@@ -33,9 +34,13 @@ class Tidy(NamedTuple):
                 columns[column] = values[instance][:, kept, *index].ravel()
         return columns
 
+    def _run_labels(self) -> np.ndarray:
+        """NumPy would turn a mix of numbers and names into text."""
+        return np.array(self.runs, object if len(set(map(type, self.runs))) > 1 else None)
+
     def column_name(self, field: str) -> str:
         """An axis of the grid may have the name of a recorded field."""
-        return f"recorded_{field}" if field in (*self.labels[0], "run", "round") else field
+        return f"recorded_{field}" if field in (*self.labels[0], self.run_axis, "round") else field
 
 
 def widened(values: np.ndarray) -> np.ndarray:
@@ -52,8 +57,9 @@ def write_csv(path: files.PathLike, tidy: Tidy) -> None:
         writer.writerow(map(display.for_spreadsheet, [*tidy.labels[0], *tidy.columns(0)]))
         for instance, label in enumerate(tidy.labels):
             shared = [display.for_spreadsheet(value) for value in label.values()]
-            columns = (column.tolist() for column in tidy.columns(instance).values())
-            writer.writerows((*shared, *row) for row in zip(*columns, strict=True))
+            runs, *columns = (column.tolist() for column in tidy.columns(instance).values())
+            rows = zip(map(display.for_spreadsheet, runs), *columns, strict=True)
+            writer.writerows((*shared, *row) for row in rows)
         text.detach()
 
 
@@ -76,10 +82,13 @@ def as_dataset(tidy: Tidy) -> Any:
         if name in _BY_ARM and len(extra) == 1:
             extra = ["arm"]
         variables[tidy.column_name(name)] = (
-            [*axes, "run", point, *extra],
+            [*axes, tidy.run_axis, point, *extra],
             values.reshape(grid + values.shape[1:]),
         )
-    coordinates = {"run": tidy.runs, "round": (["horizon", point][-rounds.ndim :], rounds)}
+    coordinates = {
+        tidy.run_axis: tidy._run_labels(),
+        "round": (["horizon", point][-rounds.ndim :], rounds),
+    }
     return _optional("xarray").Dataset(variables, axes | coordinates)
 
 

@@ -75,7 +75,8 @@ def partners(own: Sequence[Label], others: Sequence[Label]) -> list[int]:
     """For each instance of `own`, the place of its namesake in `others`."""
     mine, theirs = axes_of(own), axes_of(others)
     # The members of a stack have places and no names.
-    if ["instance"] in (list(mine), list(theirs)) and len(own) == len(others):
+    is_stack = {"instance": list(range(len(own)))} in (mine, theirs)
+    if is_stack and len(own) == len(others) and ("instance" in mine) != ("instance" in theirs):
         return list(range(len(own)))
     shared = [axis for axis in mine if axis in theirs and len(mine[axis] + theirs[axis]) > 2]
     places = {tuple(label[axis] for axis in shared): place for place, label in enumerate(others)}

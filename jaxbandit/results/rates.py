@@ -86,6 +86,8 @@ def linear_stochastic(
 
 def of(instance: dict[str, Any], rounds: np.ndarray, regime: str) -> np.ndarray:
     """The paper's upper bound for an instance of `Result.config`, and NaN where it has none."""
+    if "members" in instance:  # It is pooled, and the mean of the bounds bounds the mean.
+        return np.mean([of(member, rounds, regime) for member in instance["members"]], 0)
     policy, env, corruption = instance["policy"], instance["environment"], 0.0
     about = getattr(built_in_classes(Policy).get(policy["type"]), "_about", None)
     no_bound = np.full(len(rounds), np.nan)
@@ -100,7 +102,7 @@ def of(instance: dict[str, Any], rounds: np.ndarray, regime: str) -> np.ndarray:
         return linear_upper(rounds, arms, dimension, epsilon, sigma)
     if env["type"] in built_in_classes(Environment) and "budget" in env:
         env, corruption = env["env"], env["budget"]
-    if about.regime != "both" or not _has_fixed_gaps(env):
+    if about.regime != "both" or not has_fixed_gaps(env):
         return no_bound
     means = env["means"]
     try:
@@ -111,7 +113,7 @@ def of(instance: dict[str, Any], rounds: np.ndarray, regime: str) -> np.ndarray:
         return no_bound
 
 
-def _has_fixed_gaps(env: dict[str, Any]) -> bool:
+def has_fixed_gaps(env: dict[str, Any]) -> bool:
     """Whether it is one of ours with a single row of means, and no state with which to react."""
     cls: Any = built_in_classes(Environment).get(env["type"])
     return cls is not None and np.ndim(env.get("means", 0)) == 1 and cls.init is Environment.init

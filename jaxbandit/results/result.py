@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbandit.core.files import PathLike
-from jaxbandit.results import curves, export, horizons, states, storage, tables
+from jaxbandit.results import curves, export, horizons, pooling, rates, states, storage, tables
 from jaxbandit.results import labels as labelling
 from jaxbandit.results.contents import Contents
 from jaxbandit.results.description import first_difference
 from jaxbandit.results.intervals import Estimate, estimate_mean
-from jaxbandit.results.regret import settle_regret
+from jaxbandit.results.regret import against, settle_regret
 
 if TYPE_CHECKING:
     import pandas
@@ -41,6 +41,8 @@ class Result(Contents):
             `simulate(state=)`. It is None if over 64 MB, unless `Record(state=True)` asked for it.
             Random keys are their words. Instances whose states differ in shape give a tuple, and a
             loaded result has a dict of arrays by name.
+
+    After `pool`, the axis of runs holds the pooled axis's values, each as the mean of its runs.
     """
 
     @property
@@ -65,14 +67,33 @@ class Result(Contents):
         """This regret less `other`'s, paired run by run, as (mean, low, high).
 
         Instances are paired by their labels, and keep this result's order. Runs with one seed see
-        the same noise, which narrows the interval.
+        the same noise, which narrows the interval. Pooled results are paired by the values that
+        were pooled. Regrets against different comparators are refused.
         """
         if self.labels and other.labels:
             other = other._take(labelling.partners(self.labels, other.labels))
+        runs = pooling.partners(self, other)
         for name in ("rounds", "run_numbers"):
             if not np.array_equal(getattr(self, name), getattr(other, name)):
                 raise ValueError(f"results can be paired only if they have the same {name}")
-        return estimate_mean(self.regret - other.regret, -2, level)
+        _check_comparators(self, other)
+        return estimate_mean(self.regret - other.regret[..., runs, :], -2, level)
+
+    def pool(self, axis: str) -> "Result":
+        """One curve, table row and interval over all the values of an axis, such as "instance".
+
+        Runs that share an instance are not independent, so each value's runs are averaged, and
+        these means take the place of the runs: intervals and quantiles are over them. What was
+        recorded is averaged likewise, and the states are dropped.
+
+        >>> result = jb.sweep(
+        ...     jb.baselines.Uniform(2), lambda gap: jb.Stochastic([0.0, gap]),
+        ...     {"gap": [0.25, 0.5, 0.75]}, horizon=8, runs=4,
+        ... ).pool("gap")
+        >>> result.regret[:, -1], float(result.mean()[-1])
+        (array([1., 2., 3.]), 2.0)
+        """
+        return pooling.pool(self, axis)
 
     def select(self, /, **labels: Any) -> "Result":
         """The instances with these labels. Naming every axis drops the axis of instances."""
@@ -122,6 +143,7 @@ class Result(Contents):
         scale: Literal["linear", "logx", "loglog"] | None = None,
         bound: Literal["worst-case", "stochastic"] | bool | None = None,
         slope: bool = False,
+        share_scale: bool | None = None,
     ) -> "Axes":
         """Draw the mean regret, and return the axes, or the first panel's.
 
@@ -138,20 +160,24 @@ class Result(Contents):
                 has no constant, so it is scaled to touch the curve from above.
             slope: fit a line on log axes, and give its slope in the legend. Against the round,
                 the fit is from a tenth of the horizon on.
+            share_scale: whether the panels have one scale of regret. By default they do, unless
+                on linear axes one's regret is over 200 times another's, as between two units.
         """
         regime = "worst-case" if bound is True else bound or None
         style = curves.Style(x, band, scale or ("loglog" if slope else "linear"), regime, slope)
-        return curves.draw(self, ax, style, panels=panels, label=label)
+        return curves.draw(self, ax, style, panels=panels, label=label, share_scale=share_scale)
 
     def save(self, path: PathLike) -> None:
         """Write an .npz file, whole or not at all, that `jb.load` or NumPy alone can read."""
         storage.write(path, vars(self))
 
     def to_csv(self, path: PathLike) -> None:
-        """Write a tidy table: a row for each instance, run and round."""
+        """Write a tidy table: a row for each instance, run (or pooled value) and round."""
         export.write_csv(path, self._tidy())
 
-    def to_latex(self, *, columns: str | None = None, level: float = 0.95) -> str:
+    def to_latex(
+        self, *, columns: str | None = None, level: float = 0.95, formulas: bool = False
+    ) -> str:
         """The final regret as a booktabs `tabular`: the mean, plus or minus its interval.
 
         The least mean among the policies of each setting is in bold, and labels are escaped. A
@@ -161,8 +187,9 @@ class Result(Contents):
             columns: the axis whose values go across. By default the policies, if there are up to
                 five and another axis; otherwise each instance has a row.
             level: of Student's interval.
+            formulas: pass each $...$ in a label on to LaTeX as it is, instead of escaping it.
         """
-        return tables.as_latex(self, columns, level)
+        return tables.as_latex(self, columns, level, formulas)
 
     def to_pandas(self) -> "pandas.DataFrame":
         """The table of `to_csv` as a DataFrame."""
@@ -180,7 +207,7 @@ class Result(Contents):
         fields |= {name: export.widened(values) for name, values in self.recorded.items()}
         if not self.labels:
             fields = {name: values[None] for name, values in fields.items()}
-        return export.Tidy(self.labels or ({},), self.run_numbers, self.rounds, fields)
+        return export.Tidy(self.labels or ({},), *self._samples(), self.rounds, fields)
 
     def _take(self, places: list[int]) -> "Result":
         return dataclasses.replace(
@@ -195,6 +222,25 @@ class Result(Contents):
         )
 
 
+def _check_comparators(one: Result, other: Result) -> None:
+    sides = [
+        list(zip(each._comparators(), each.config["instances"], strict=True))
+        for each in (one, other)
+    ]
+    for place in range(max(map(len, sides))):
+        # A result with no axis of instances is paired with each of the other's.
+        comparators, instances = zip(*(side[place % len(side)] for side in sides), strict=True)
+        first, second = (instance["environment"] for instance in instances)
+        # Two environments may differ in their default comparators. That does no harm if one has
+        # fixed means, since its regret is then the same against all of them.
+        is_harmless = first != second and any(map(rates.has_fixed_gaps, (first, second)))
+        if len(set(comparators)) > 1 and not is_harmless:
+            raise ValueError(
+                f"one regret is {against(comparators[:1])} and the other "
+                f"{against(comparators[1:])}; simulate both with the same comparator="
+            )
+
+
 def load(path: PathLike) -> Result:
     """Read what `Result.save` wrote, in this release or an earlier one."""
     return Result(**storage.read(path))
@@ -205,6 +251,8 @@ def merge(parts: Sequence[Result | PathLike]) -> Result:
     results = [part if isinstance(part, Result) else load(part) for part in parts]
     if not results:
         raise ValueError("merge needs at least one part, got none")
+    if any("pooled" in result.config for result in results):
+        raise ValueError("pooled results cannot be merged; merge the parts first, then pool")
     results.sort(key=lambda result: result.run_numbers[0])
     first = results[0]
     for other in results[1:]:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxbandit.core import files
 from jaxbandit.results import states
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _ARRAYS = "rounds", "regret", "failed_at", "run_numbers"
 _METADATA = "labels", "config", "provenance"
 _RECORDED, _STATE = "recorded/", "last/"
@@ -20,7 +20,7 @@ def write(path: files.PathLike, fields: dict[str, Any]) -> None:
     arrays |= {_STATE + name: values for name, values in states.as_arrays(fields["state"]).items()}
     metadata = np.array(json.dumps({name: fields[name] for name in _METADATA}).encode())
     # The lowest version that can hold it, so that earlier releases read what they can.
-    version = np.array(2 if fields["rounds"].ndim > 1 else 1)
+    version = np.array(3 if "pooled" in fields["config"] else 2 if fields["rounds"].ndim > 1 else 1)
     files.write_arrays(path, {"format_version": version, "metadata": metadata, **arrays})
 
 

@@ -58,21 +58,28 @@ def summarise(result: Contents) -> Summary:
     notes, planned = [], result.config["runs"]
     if len(final) > _SUMMARY_ROWS:
         notes.append(f"and {len(final) - _SUMMARY_ROWS:,} more instances; see select and to_csv")
-    if len(result.run_numbers) < planned:
+    if result._is_part():
         notes.append(f"This is a part of {planned:,} runs; jb.merge joins the parts")
     if result.failed_at.any():
-        notes.append(f"{np.count_nonzero(result.failed_at)} run(s) failed; see failed_at")
+        what = "pooled value(s) had a run that" if "pooled" in result.config else "run(s)"
+        notes.append(f"{np.count_nonzero(result.failed_at)} {what} failed; see failed_at")
+    if "pooled" in result.config:
+        axis = display.printable(result._samples()[0])
+        notes.append(f"Intervals and percentiles are over the means at each value of {axis}")
     setting = f"{_runs(result)}, seed {result.config['seed']}, {result.config['precision']}"
     return Summary(f"{final_regret_title(result)} ({setting}), {against(comparators)}", rows, notes)
 
 
 def final_regret_title(result: Contents) -> str:
-    if result.rounds.ndim > 1:
-        return "Regret at the horizon"
-    return f"Regret after {result.rounds[-1]:,} rounds"
+    return f"Regret {final_round(result)}"
 
 
-def as_latex(result: Contents, columns: str | None, level: float) -> str:
+def final_round(result: Contents) -> str:
+    return "at the horizon" if result.rounds.ndim > 1 else f"after {result.rounds[-1]:,} rounds"
+
+
+def as_latex(result: Contents, columns: str | None, level: float, formulas: bool) -> str:
+    as_label = _with_formulas if formulas else _as_text
     own = result.labels or ({},)
     axes = labels.axes_of(own)
     if columns is None and len(axes) > 1 and 0 < len(axes.get("policy", ())) <= _MOST_COLUMNS:
@@ -96,7 +103,7 @@ def as_latex(result: Contents, columns: str | None, level: float) -> str:
     for row in labels.groups(own, list(stubs)):
         stub = [text[own[row[0]][axis]] for axis, text in stubs.items()]
         stub = stub or (["regret"] if axes else result._names())
-        body.append([*map(_as_text, stub), *(cells[place] for place in row)])
+        body.append([*map(as_label, stub), *(cells[place] for place in row)])
     interval = f" and the half-width of its {100 * level:g}% interval" * (
         len(result.run_numbers) > 1
     )
@@ -105,7 +112,7 @@ def as_latex(result: Contents, columns: str | None, level: float) -> str:
             f"% {final_regret_title(result)}: the mean of {_runs(result)}{interval}.",
             rf"\begin{{tabular}}{{{'l' * max(len(stubs), 1)}{'r' * len(headings)}}}",
             r"\toprule",
-            " & ".join(map(_as_text, header)) + r" \\",
+            " & ".join(map(as_label, header)) + r" \\",
             r"\midrule",
             *(" & ".join(row) + r" \\" for row in body),
             r"\bottomrule",
@@ -116,23 +123,29 @@ def as_latex(result: Contents, columns: str | None, level: float) -> str:
 
 
 def _runs(result: Contents) -> str:
-    count = len(result.run_numbers)
-    return f"{count:,} run{'s' * (count > 1)}"
+    pooled = result.config.get("pooled", [])
+    count = result.config["runs"] if pooled else len(result.run_numbers)
+    words = f"{count:,} run{'s' * (count > 1)}"
+    for each in pooled:
+        count = len(each["values"])
+        words += f" at each of {count:,} value{'s' * (count > 1)} of {each['axis']}"
+    return display.printable(words)
 
 
 def _best(result: Contents, mean: np.ndarray) -> set[int]:
-    """The least mean among the policies of each setting, or else of each environment."""
+    """The least mean among those that faced one problem: only policies compete."""
     axes = labels.axes_of(result.labels)
-    if len(axes.get("policy", ())) > 1:
-        rivals = labels.groups(result.labels, [axis for axis in axes if axis != "policy"])
-    else:
-        problems = [
-            {"stream": instance["stream"], "horizon": label.get("horizon")}
-            for instance, label in zip(result.config["instances"], result.labels, strict=False)
-        ]
-        rivals = labels.groups(problems, ["stream", "horizon"])
-    contests = [group for group in rivals if len(group) > 1] or [list(range(len(mean)))]
-    least = [(group, np.fmin.reduce(mean[group])) for group in contests if len(group) > 1]
+    problems = []
+    for label, instance, comparator in zip(
+        result.labels, result.config["instances"], result._comparators(), strict=False
+    ):
+        if len(axes.get("policy", ())) > 1:
+            setting = tuple(value for axis, value in label.items() if axis != "policy")
+        else:
+            setting = instance["stream"], instance.get("delay", 0), label.get("horizon")
+        problems.append({"problem": (setting, comparator)})
+    rivals = labels.groups(problems, ["problem"])
+    least = [(group, np.fmin.reduce(mean[group])) for group in rivals if len(group) > 1]
     return {place for group, lowest in least for place in group if mean[place] == lowest}
 
 
@@ -146,6 +159,11 @@ def _cell(mean: float, margin: float, *, is_best: bool) -> str:
     text = f"{mean:z,.{decimals}f}".replace("-", "$-$")
     text = rf"\textbf{{{text}}}" if is_best else text
     return text if math.isnan(margin) else rf"{text} $\pm$ {margin:,.{decimals}f}"
+
+
+def _with_formulas(label: str) -> str:
+    pieces = enumerate(display.split_formulas(label))
+    return "".join(piece if place % 2 else _as_text(piece) for place, piece in pieces)
 
 
 def _as_text(label: str) -> str:

@@ -68,6 +68,39 @@ def test_a_large_sweep_gets_panels_unless_it_is_told_otherwise():
     assert len(result.plot(Figure(), x="gap", panels="size").figure.axes) == 2
 
 
+def test_panels_share_a_scale_unless_their_units_seem_to_differ():
+    def limits(gaps, **options):
+        figure = made(by_gap, gap=gaps).plot(Figure(), panels="gap", **options).figure
+        figure.draw_without_rendering()
+        return {ax.get_ylim() for ax in figure.axes}, figure.get_supxlabel()
+
+    ((_, top),), note = limits([10.0, 1.0, 5.0])
+    assert (top > 1.1 * 1000**0.5, note) == (True, "")
+    for apart, note in (limits([1.0, 1000.0]), limits([1.0, 2.0], share_scale=False)):
+        assert (len(apart), note) == (2, "Each panel has its own scale of regret.")
+    for options in ({"share_scale": True}, {"scale": "loglog"}):
+        ((bottom, top),), _ = limits([1.0, 1000.0], **options)
+        assert bottom < 1e-3 < 1000**0.5 < top
+
+
+def test_numbers_and_names_on_one_axes_keep_their_own_ticks():
+    named, numbered = made(gap=[10, 20, "widest"]), made(gap=[1, 20])
+    ax = numbered.plot(named.plot(Figure(), x="gap"), x="gap")
+    assert [text.get_text() for text in ax.get_xticklabels()] == ["10", "20", "widest", "1"]
+    assert ax.lines[1].get_xydata()[:, 0].tolist() == [3, 1]
+    with pytest.raises(ValueError, match="round cannot go on these axes"):
+        numbered.plot(ax)
+    with pytest.raises(ValueError, match="gap cannot go on these axes"):
+        named.plot(numbered.plot(Figure(), x="gap"), x="gap")
+
+
+def test_curves_of_other_horizons_and_axes_say_so():
+    ax = made(gap=[1, 2]).plot(Figure(), x="gap")
+    dataclasses.replace(made(size=[1, 2]), rounds=2 * ROUNDS).plot(ax, x="size")
+    assert legend(ax) == ["BonusINF, after 1,000 rounds", "BonusINF, after 2,000 rounds"]
+    assert (ax.get_xlabel(), "rounds" in ax.get_ylabel()) == ("gap or size", False)
+
+
 def test_slopes_are_those_of_the_power_laws():
     result = made(lambda t, gap: np.minimum(t, 3 * t**0.5) / gap, gap=[1.0, 2.0])
     assert legend(result.select(gap=1).plot(Figure(), slope=True)) == [
@@ -110,6 +143,7 @@ def test_every_curve_has_a_name_and_a_look_of_its_own():
     ax = made(policy=names).plot(Figure(layout="constrained"), band="none")
     assert legend(ax) == names
     assert len({(each.get_color(), each.get_ls(), each.get_marker()) for each in ax.lines}) == 45
+    assert len({each.get_marker() for each in ax.lines[:10]}) == 10
     assert ax.get_legend().get_window_extent().x1 <= ax.figure.bbox.x1
 
 
@@ -168,6 +202,24 @@ def test_the_latex_table_has_intervals_and_each_settings_best_in_bold():
     assert r"policy & gap=1 & gap=2 \\" in result.to_latex(columns="gap")
     result.regret[0, 0] = np.nan
     assert r"1 & failed & \textbf{2,000}" in result.to_latex()
+
+
+@pytest.mark.parametrize("differs", ["stream", "delay", "comparator"])
+def test_an_easier_problem_is_not_bold(differs):
+    result = made(by_gap, gap=[1.0, 2.0])
+    assert r"\textbf" in result.to_latex()
+    first, second = result.config["instances"]
+    result.config["instances"] = [
+        first,
+        second | {differs: {"comparator": "round"}.get(differs, 1)},
+    ]
+    assert r"\textbf" not in result.to_latex()
+
+
+def test_formulas_reach_latex_when_asked_for():
+    result = made(policy=[r"a_b, $\epsilon_1$", "$5 to $10"], **{r"$\Delta$": [1]})
+    assert r"$\Delta$ & a\_b, $\epsilon_1$ & \$5 to \$10 \\" in result.to_latex(formulas=True)
+    assert r"\epsilon" not in result.to_latex()
 
 
 AWKWARD = ["50% & $5_#", r"\input{x}", "[a]", "*b", "<i>~^|--", "\u03b5=1 \u0394 caf\u00e9"]
@@ -232,6 +284,32 @@ def test_different_comparators_in_one_table_or_plot_are_told_apart():
     measured("round").plot(ax, label="a")
     assert [entry.rpartition(", ")[2] for entry in legend(ax)] == [WORDS["run"], WORDS["round"]]
     assert ax.get_ylabel() == "Regret"
+
+
+def test_regrets_against_different_comparators_are_not_paired():
+    mixed = measured("run", "round")
+    assert not mixed.difference(mixed).mean.any()
+    for other in (measured("run", "run"), mixed.select(policy="a", gap=1)):
+        for pair in ((mixed, other), (other, mixed)):
+            with pytest.raises(ValueError, match="same comparator"):
+                jb.Result.difference(*pair)
+
+    # Fixed means have one regret, so they can be set against an adversary's, whatever its default.
+    attacked, drifting = measured("average"), measured("run")
+    attacked.config["instances"][0]["environment"] = {"type": "Punisher"}
+    drifting.config["instances"][0]["environment"] = {"type": "Switching"}
+    assert not attacked.difference(measured("run")).mean.any()
+    with pytest.raises(ValueError, match="same comparator"):
+        attacked.difference(drifting)
+
+
+def test_an_axis_called_instance_is_paired_by_its_labels():
+    one, other = (
+        made(lambda t, instance: t * instance, instance=order) for order in ([0, 1], [1, 0])
+    )
+    assert not one.difference(other).mean.any()
+    with pytest.raises(ValueError, match="by their labels"):
+        one.difference(made(instance=[5, 6]))
 
 
 def test_only_the_papers_algorithms_have_bounds_and_only_fixed_gaps_the_stochastic_one():
