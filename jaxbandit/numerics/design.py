@@ -9,10 +9,11 @@ from jaxbandit.core import checks
 _TOLERANCE = 1e-9
 _MAX_ITERATIONS = 100_000
 _REFRESH_EVERY = 200  # steps between fresh inverses, which clear the rounding of rank-one updates
-# Rounded unit vectors have many designs that are optimal but for that rounding, and the steps only
-# creep among them. An error below this is accepted once a window of steps takes under 5% off it.
+_WINDOW = 1000  # steps between two looks at the search's progress
+# The two ways to end early, which `_should_give_up` explains.
 _STALLED_TOLERANCE = 1e-5
-_STALL_WINDOW = 1000
+_ROUGH_TOLERANCE = 1e-3
+_COSTLY_ENTRIES, _WINDOWS_BEFORE_JUDGING = 250_000, 20
 
 
 def optimal_design(features: npt.ArrayLike, *, affine: bool = False) -> np.ndarray:
@@ -58,6 +59,9 @@ def g_optimal_design(vectors: np.ndarray) -> np.ndarray:
 
     Frank-Wolfe with away steps. By the Kiefer-Wolfowitz theorem p is optimal exactly when every
     x_a' M^-1 x_a is at most d; the answer is checked against that.
+
+    A policy's draws depend on this design, and a checkpoint knows a large one by a digest of its
+    bits. So a search that converges must keep these steps and their rounding.
     """
     num_arms, dimension = vectors.shape
     weights = np.zeros(num_arms)
@@ -66,7 +70,7 @@ def g_optimal_design(vectors: np.ndarray) -> np.ndarray:
     if dimension == 1:
         return weights
 
-    least_error = earlier_error = np.inf
+    least_error, errors = np.inf, []
     for iteration in range(_MAX_ITERATIONS):
         if iteration % _REFRESH_EVERY == 0:
             inverse = np.linalg.inv((vectors.T * weights) @ vectors)
@@ -76,10 +80,10 @@ def g_optimal_design(vectors: np.ndarray) -> np.ndarray:
         least_error = min(least_error, max(excess, shortfall))
         if least_error <= _TOLERANCE * dimension:
             break
-        if iteration % _STALL_WINDOW == 0:
-            if 0.95 * earlier_error < least_error <= _STALLED_TOLERANCE * dimension:
+        if iteration % _WINDOW == 0:
+            errors.append(least_error / dimension)
+            if excess < _ROUGH_TOLERANCE * dimension and _should_give_up(errors, vectors.size):
                 break
-            earlier_error = least_error
         arm = most if excess > shortfall else least
         variance = max(variances[arm], np.finfo(float).eps)
         step = max((variance - dimension) / ((dimension - 1) * variance), -weights[arm])
@@ -91,12 +95,31 @@ def g_optimal_design(vectors: np.ndarray) -> np.ndarray:
         variances = (1 + step) * (variances - factor * (vectors @ direction) ** 2)
 
     certificate = largest_variance(vectors, weights) / dimension
-    if not certificate <= 1.001:
+    if not certificate <= 1 + _ROUGH_TOLERANCE:
         raise ValueError(
             f"no optimal design was found for these features (largest variance {certificate:g} "
             "times the optimum); pass a distribution as exploration="
         )
     return weights / weights.sum()
+
+
+def _should_give_up(errors: list[float], entries: int) -> bool:
+    """Whether more steps are not worth their time, given the least error after each window.
+
+    Rounded unit vectors have many designs that are optimal but for that rounding, and the steps
+    only creep among them. So a small error is accepted once a window takes under 5% off it.
+
+    With many `entries` in the features the steps are costly. A larger error is then accepted too,
+    if at the pace of its second half the search would run out of steps before it converged.
+    """
+    windows = len(errors) - 1
+    if windows and 0.95 * errors[-2] < errors[-1] <= _STALLED_TOLERANCE:
+        return True
+    if entries < _COSTLY_ENTRIES or windows < _WINDOWS_BEFORE_JUDGING:
+        return False
+    half = windows // 2
+    pace = (errors[-1] / errors[-1 - half]) ** (1 / half)
+    return errors[-1] * pace ** (_MAX_ITERATIONS // _WINDOW - windows) > _TOLERANCE
 
 
 def with_intercept(vectors: np.ndarray) -> np.ndarray:

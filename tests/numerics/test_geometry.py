@@ -1,5 +1,7 @@
 """Designs and whitening, against published answers and direct linear algebra."""
 
+import tracemalloc
+
 import jax
 import numpy as np
 import pytest
@@ -41,6 +43,31 @@ def test_the_design_of_rounded_unit_vectors_stops_early(num_arms, dimension, aff
     x = np.column_stack([np.ones(num_arms), x]) if affine else x.astype(float)
     variances = (x * np.linalg.solve((x.T * weights) @ x, x.T).T).sum(1)
     assert variances.max() == pytest.approx(x.shape[1], rel=1e-6)
+
+
+def test_a_costly_search_gives_up_only_if_it_would_not_converge(monkeypatch):
+    grid = np.cos(np.arange(6) * np.linspace(0, np.pi, 1000)[:, None])
+    slow = np.random.default_rng(0).normal(size=(300, 24))
+    slow /= np.linalg.norm(slow, axis=1, keepdims=True)
+    monkeypatch.setattr(design, "_MAX_ITERATIONS", 20_000)
+    converged, unhurried = design.g_optimal_design(slow), design.g_optimal_design(grid)
+    assert design.largest_variance(slow, converged) == pytest.approx(24, rel=1e-8)
+    monkeypatch.setattr(design, "_COSTLY_ENTRIES", 0)
+    monkeypatch.setattr(design, "_WINDOWS_BEFORE_JUDGING", 4)
+    np.testing.assert_array_equal(design.g_optimal_design(slow), converged)
+    # On a fine grid the steps creep between neighbours.
+    rough = design.largest_variance(grid, design.g_optimal_design(grid))
+    assert design.largest_variance(grid, unhurried) < rough < 6.006
+
+
+def test_a_design_for_many_arms_takes_memory_in_proportion_to_the_features():
+    x = np.random.default_rng(0).normal(size=(20_000, 3))
+    tracemalloc.start()
+    weights = design.optimal_design(x, affine=True)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 20 * x.nbytes
+    assert design.largest_variance(design.with_intercept(x), weights) == pytest.approx(4)
 
 
 @jax.jit
