@@ -1,75 +1,130 @@
 """A policy's start, choice and update, compiled once for all the agents whose code is the same."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxbandit.game.contract import (
-    TracedPolicy,
-    check_interface,
-    trace_for_any_delay,
-    warning_for_late_losses,
-)
+from jaxbandit.agent.packing import Packing
+from jaxbandit.core.context import Context
+from jaxbandit.game.contract import TracedPolicy, trace_for_any_delay, warning_for_late_losses
+
+# A log is learnt in pieces of this many rows, so that one compilation serves logs of any length.
+_ROWS_AT_ONCE = 4096
+
+Packed = dict[str, Any]
 
 
 class Steps:
-    """One agent's policy and seed, as arguments of the shared functions.
+    """One agent's policy and seed, for contexts of one shape. States go in and out packed.
 
     Attributes:
         refusal: why the policy cannot take a late loss, if it cannot.
         warning: what to say when it takes one, if anything.
     """
 
-    def __init__(self, policy: Any, seed: int) -> None:
-        check_interface("policy", policy)
-        shared, self.refusal = trace_for_any_delay(policy)
+    def __init__(self, policy: Any, seed: int, context: Context | None) -> None:
+        shared, self.refusal = trace_for_any_delay(policy, context=context)
         self.traced: TracedPolicy = shared.traced
-        self.warning = warning_for_late_losses(type(policy), self.traced)
-        self._compiled = _compiled(self.traced, jax.enable_x64.value)
+        self.context, self.warning = context, warning_for_late_losses(type(policy), self.traced)
+        self._shared = _shared_steps(self.traced, jax.enable_x64.value)
+        self.packing = self._shared.state
         seed_words = np.array(divmod(seed, 2**32), np.uint32)
-        self._fixed = jax.device_put((shared.numbers[0], seed_words))
+        self._fixed = jax.device_put(self._shared.fixed.pack((shared.numbers[0], seed_words)))
+        self._float = jnp.result_type(float)
 
-    def start(self) -> Any:
-        return self._compiled.start(*self._fixed)
+    def start(self) -> Packed:
+        return self._shared.start(self._fixed)
 
-    def choose(self, state: Any, number: int) -> tuple[Array, Array | None]:
-        """The arm of the agent's choice of this number, and the distribution if there is one."""
-        return self._compiled.choose(*self._fixed, state, np.uint32(number))
+    def probabilities(self, state: Packed, context: Context | None) -> np.ndarray:
+        return np.array(self._shared.probabilities(self._fixed, state, context))
+
+    def choose(
+        self, state: Packed, number: int, context: Context | None
+    ) -> tuple[int, float | None]:
+        """The arm of the agent's choice of this number, and its probability if that is known."""
+        answer = self._shared.choose(self._fixed, state, np.uint32(number), context)
+        arm, probability = np.asarray(answer).tolist()
+        return int(arm), None if self.traced.follows == "no" else probability
 
     def update(
-        self, state: Any, arm: int, loss: float, probability: float | None
-    ) -> tuple[Any, Array]:
+        self, state: Packed, arm: int, loss: float, probability: float | None, context: Any
+    ) -> tuple[Packed, bool]:
         """The next state, and whether it is sound."""
-        feedback = np.int32(arm), np.float64(loss), np.float64(probability or 1)
-        return self._compiled.update(*self._fixed, state, *feedback)
+        feedback = np.array([arm, loss, probability or 1], self._float)
+        state, is_sound = self._shared.update(self._fixed, state, feedback, context)
+        return state, bool(np.asarray(is_sound))
+
+    def learn(self, state: Packed, feedback: np.ndarray, contexts: Any) -> tuple[Packed, int]:
+        """The state after rows of (arm, loss, probability), and how many rows left it sound."""
+        for start in range(0, len(feedback), _ROWS_AT_ONCE):
+            count = min(_ROWS_AT_ONCE, len(feedback) - start)
+            places = start + np.minimum(np.arange(_ROWS_AT_ONCE), count - 1)
+            rows = jax.tree.map(
+                functools.partial(np.take, indices=places, axis=0), (feedback, contexts)
+            )
+            state, good = self._shared.learn(self._fixed, state, rows, np.int32(count))
+            if good < count:
+                return state, start + int(good)
+        return state, len(feedback)
 
 
-class _Compiled(NamedTuple):
-    start: Callable
-    choose: Callable
-    update: Callable
+class _SharedSteps:
+    """The jitted functions. An arm travels as a float, beside its probability, to save an array."""
+
+    def __init__(self, traced: TracedPolicy) -> None:
+        self._traced = traced
+        self.fixed = Packing.of((list(traced.shapes), jax.ShapeDtypeStruct((2,), np.uint32)))
+        self.state = Packing.of(traced.methods["init"].result)
+        self.start, self.probabilities = jax.jit(self._start), jax.jit(self._probabilities)
+        self.choose, self.update = jax.jit(self._choose), jax.jit(self._update)
+        self.learn = jax.jit(self._learn)
+
+    def _open(self, fixed: Packed, number: Array | int) -> tuple[TracedPolicy, Array]:
+        """The policy, and the key of a choice. That of number 0 is for `init`."""
+        numbers, seed = self.fixed.unpack(fixed)
+        key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+        return self._traced.given(numbers), jax.random.fold_in(key, number)
+
+    def _start(self, fixed: Packed) -> Packed:
+        policy, key = self._open(fixed, 0)
+        return self.state.pack(policy.init(key))
+
+    def _probabilities(self, fixed: Packed, state: Packed, context: Any) -> Array:
+        return self._open(fixed, 0)[0].probabilities(self.state.unpack(state), context)
+
+    def _choose(self, fixed: Packed, state: Packed, number: Array, context: Any) -> Array:
+        policy, key = self._open(fixed, number)
+        arm = policy.select(self.state.unpack(state), key, context)
+        probability = (
+            0 if policy.follows == "no" else self._probabilities(fixed, state, context)[arm]
+        )
+        return jnp.array([arm.astype(float), probability], float)
+
+    def _update(self, fixed: Packed, state: Packed, feedback: Array, context: Any) -> tuple:
+        after, is_sound = self._learn_one(fixed, self.state.unpack(state), feedback, context)
+        return self.state.pack(after), is_sound
+
+    def _learn(self, fixed: Packed, state: Packed, rows: tuple, count: Array) -> tuple:
+        def one_row(at: tuple) -> tuple:
+            good, _, state = at
+            row = jax.tree.map(lambda column: column[good], rows)
+            state, is_sound = self._learn_one(fixed, state, *row)
+            return good + is_sound.astype(jnp.int32), is_sound, state
+
+        start = jnp.int32(0), jnp.array(True), self.state.unpack(state)
+        good, _, after = lax.while_loop(lambda at: (at[0] < count) & at[1], one_row, start)
+        return self.state.pack(after), good
+
+    def _learn_one(self, fixed: Packed, state: Any, feedback: Array, context: Any) -> tuple:
+        (policy, key), (arm, loss, probability) = self._open(fixed, 0), feedback
+        after, _ = policy.update(state, arm.astype(jnp.int32), loss, probability, context)
+        return after, policy.is_sound(after, state, key)
 
 
 @functools.lru_cache(maxsize=256)
-def _compiled(traced: TracedPolicy, x64: bool) -> _Compiled:
-    def key(seed: Array, number: Array | int) -> Array:
-        return jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), number)
-
-    def start(numbers: list, seed: Array) -> Any:
-        return traced.given(numbers).init(key(seed, 0))
-
-    def choose(numbers: list, seed: Array, state: Any, number: Array) -> tuple[Array, Array | None]:
-        policy = traced.given(numbers)
-        p = None if policy.follows == "no" else policy.probabilities(state, None)
-        return policy.select(state, key(seed, number), None), p
-
-    def update(numbers: list, seed: Array, state: Any, *feedback: Array) -> tuple[Any, Array]:
-        policy = traced.given(numbers)
-        after, _ = policy.update(state, *feedback, None)
-        return after, policy.is_sound(after, state, key(seed, 0))
-
-    return _Compiled(jax.jit(start), jax.jit(choose), jax.jit(update))
+def _shared_steps(traced: TracedPolicy, x64: bool) -> _SharedSteps:
+    return _SharedSteps(traced)

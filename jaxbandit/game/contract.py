@@ -38,7 +38,7 @@ _INTEGER = jax.ShapeDtypeStruct((), jnp.int32)
 class TracedPolicy(Traced):
     """Where a method takes a context, that is None in a round without one."""
 
-    kind: type = dataclasses.field(compare=False)
+    is_contextual: bool
     follows: calls.Follows
     selects_from_bits: bool
     is_weighted: bool  # whether `update` is told the probability that the arm had
@@ -46,10 +46,10 @@ class TracedPolicy(Traced):
     def select(self, state: Any, randomness: RandomBits | Array, context: Context | None) -> Array:
         """The arm, from a round's bits or from a key. It is -1 if the policy gave no integer."""
         given = _as_bits(randomness) if self.selects_from_bits else [_as_key(randomness)]
-        return self._call("select", state, calls.seen_by(self.kind, context), *given)
+        return self._call("select", state, calls.seen_by(self.is_contextual, context), *given)
 
     def probabilities(self, state: Any, context: Context | None) -> Array:
-        return self._call("probabilities", state, calls.seen_by(self.kind, context))
+        return self._call("probabilities", state, calls.seen_by(self.is_contextual, context))
 
     def update(
         self, state: Any, arm: Array, loss: Array, probability: Array, context: Context | None
@@ -59,7 +59,7 @@ class TracedPolicy(Traced):
 
     def learns_from(self, context: Context | None) -> Context | None:
         """What must be kept of a context until its loss arrives."""
-        return context if issubclass(self.kind, ContextualPolicy) else None
+        return context if self.is_contextual else None
 
     def is_sound(self, state: Any, before: Any, key: Array) -> Array:
         """Whether play can go on from `state`, which followed `before`. `init` got `key`.
@@ -149,7 +149,8 @@ def trace_policy(
     If losses come late, or arms sleep, each loss brings the probability that its arm had.
     """
     tracer, cls = tracer_type(template), template.kind
-    context, is_contextual = calls.seen_by(cls, context), issubclass(cls, ContextualPolicy)
+    is_contextual = issubclass(cls, ContextualPolicy)
+    context = calls.seen_by(is_contextual, context)
     from_bits, follows = calls.selects_from_bits(cls), calls.follows(cls)
     is_masked = context is not None and context.available is not None
     if is_masked and not is_contextual:
@@ -197,7 +198,7 @@ def trace_policy(
     )
     if getattr(cls, "is_sound", AnyPolicy.is_sound) is not AnyPolicy.is_sound:
         tracer.add("is_sound", is_sound, state)
-    return TracedPolicy(*tracer.finish(), cls, follows, from_bits, weighs)
+    return TracedPolicy(*tracer.finish(), is_contextual, follows, from_bits, weighs)
 
 
 @_remembered

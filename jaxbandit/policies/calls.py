@@ -45,9 +45,9 @@ def takes_probability(cls: type) -> bool:
     return any(compat.updates_that_take_probability(cls)[:1])
 
 
-def seen_by(cls: type, context: Context | None) -> Context | None:
+def seen_by(is_contextual: bool, context: Context | None) -> Context | None:
     """The part of a context that matters to a policy. An ordinary one heeds only availability."""
-    if issubclass(cls, ContextualPolicy):
+    if is_contextual:
         return context or Context()
     available = None if context is None else context.available
     return None if available is None else Context(available=available)
@@ -55,7 +55,7 @@ def seen_by(cls: type, context: Context | None) -> Context | None:
 
 def probabilities(policy: Any, state: Any, context: Context | None) -> Array:
     """The distribution that is played. Raises NotImplementedError if the policy states none."""
-    cls, context = type(policy), seen_by(type(policy), context)
+    cls, context = type(policy), seen_by(isinstance(policy, ContextualPolicy), context)
     if follows(cls) == "no":
         raise NotImplementedError(f"{cls.__name__} has no closed-form distribution")
     if context is None:
@@ -69,7 +69,7 @@ def probabilities(policy: Any, state: Any, context: Context | None) -> Array:
 
 def select(policy: Any, state: Any, randomness: Any, context: Context | None) -> Array:
     """The arm, from a round's `RandomBits` or from a key."""
-    cls, context = type(policy), seen_by(type(policy), context)
+    cls, context = type(policy), seen_by(isinstance(policy, ContextualPolicy), context)
     is_bits = isinstance(randomness, RandomBits)
     given = () if context is None else (context,)
     if context is None or isinstance(policy, ContextualPolicy):

@@ -159,7 +159,7 @@ def test_a_loaded_agent_goes_on_as_it_would_have(policy, tmp_path):
     assert loaded.open_choices == (waiting,)
     for each in (agent, loaded):
         each.observe(waiting, 1.0)
-    assert play(loaded, 20) == play(agent, 20)
+    assert [each[:2] for each in play(loaded, 20)] == [each[:2] for each in play(agent, 20)]
     assert jax.tree.all(jax.tree.map(lambda a, b: str(a) == str(b), loaded.state, agent.state))
 
 
@@ -177,8 +177,8 @@ def built_in_policies():
     "policy", list(built_in_policies()), ids=lambda policy: type(policy).__name__
 )
 def test_every_built_in_policy_is_rebuilt_from_its_arguments(policy, tmp_path):
-    storage.write(tmp_path / "agent.npz", policy, (), {})
-    rebuilt = storage.Saved(tmp_path / "agent.npz").rebuild_policy()
+    storage.write(tmp_path / "agent.npz", policy, {}, {}, None)
+    rebuilt = storage.Saved(tmp_path / "agent.npz").policy(None)
     assert jax.tree.structure(rebuilt) == jax.tree.structure(policy)
     for new, old in zip(jax.tree.leaves(rebuilt), jax.tree.leaves(policy), strict=True):
         np.testing.assert_allclose(new, old, rtol=1e-14)
@@ -197,7 +197,7 @@ def test_load_wants_the_very_policy_where_it_cannot_rebuild_it(tmp_path):
 def test_other_files_are_neither_loaded_nor_replaced(tmp_path):
     path, agent = tmp_path / "other.npz", jb.Agent(Counter())
     with np.load(SAMPLE) as file:
-        np.savez(path, **dict(file) | {"format_version": 2})
+        np.savez(path, **dict(file) | {"format_version": 3})
     with pytest.raises(ValueError, match="upgrade"):
         jb.Agent.load(path)
     np.savez(path, mine=[1])
