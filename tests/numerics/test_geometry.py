@@ -47,11 +47,11 @@ def test_the_design_of_rounded_unit_vectors_stops_early(num_arms, dimension, aff
 
 def test_a_costly_search_gives_up_only_if_it_would_not_converge(monkeypatch):
     grid = np.cos(np.arange(6) * np.linspace(0, np.pi, 1000)[:, None])
-    slow = np.random.default_rng(0).normal(size=(300, 24))
+    slow = np.random.default_rng(0).normal(size=(150, 20))
     slow /= np.linalg.norm(slow, axis=1, keepdims=True)
     monkeypatch.setattr(design, "_MAX_ITERATIONS", 20_000)
     converged, unhurried = design.g_optimal_design(slow), design.g_optimal_design(grid)
-    assert design.largest_variance(slow, converged) == pytest.approx(24, rel=1e-8)
+    assert design.largest_variance(slow, converged) == pytest.approx(20, rel=1e-8)
     monkeypatch.setattr(design, "_COSTLY_ENTRIES", 0)
     monkeypatch.setattr(design, "_WINDOWS_BEFORE_JUDGING", 4)
     np.testing.assert_array_equal(design.g_optimal_design(slow), converged)
