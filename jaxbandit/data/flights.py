@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxbandit.data.table import Table
+
 
 class FlightCarriers(NamedTuple):
     names: tuple[str, ...]
@@ -35,6 +37,24 @@ def flight_carriers() -> FlightCarriers:
     """
     names, *rows = _read("carriers")
     return FlightCarriers(tuple(names), np.array(rows, float), np.eye(len(names)))
+
+
+def flight_contexts() -> Table:
+    """Which of the three airports leaves on time, given how the last three hours went?
+
+    A row is a scheduled hour in which all three have a departure, in time order. A cell is the
+    delay of the airport's first scheduled flight of that hour. The contexts are the hour of the
+    day, and for each airport the mean delay of the flights that left in the three hours before.
+
+    >>> flights = jb.data.flight_contexts()
+    >>> flights.names, flights.values.shape
+    (('EWR', 'JFK', 'LGA'), (6115, 3))
+    >>> flights.context_names
+    ('hour', 'recent EWR', 'recent JFK', 'recent LGA')
+    """
+    headings, *rows = _read("contexts")
+    delays, contexts = np.split(np.array(rows, float), [3], axis=1)
+    return Table(tuple(headings[:3]), delays, contexts=contexts, context_names=tuple(headings[3:]))
 
 
 def flight_groups() -> FlightGroups:

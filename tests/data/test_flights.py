@@ -13,6 +13,16 @@ def test_the_carriers():
     assert (flights.names[means.argmin()], means.min().round(3)) == ("US", 2.877)
 
 
+def test_the_contexts_beat_the_best_airport_on_held_out_rows():
+    flights, seen = jb.data.flight_contexts(), 6115 - 3073
+    contexts, later = np.insert(flights.contexts, 0, 1, axis=1), flights.values[seen:]
+    predicted = contexts[seen:] @ np.linalg.lstsq(contexts[:seen], flights.values[:seen])[0]
+    assert later.mean(0).min() == pytest.approx(8.80, abs=0.005)
+    assert np.choose(predicted.argmin(1), later.T).mean() == pytest.approx(7.42, abs=0.005)
+    # Nothing had left before the year's first hour of departures.
+    assert flights.contexts[0].tolist() == [5, 0, 0, 0]
+
+
 def test_the_groups_and_their_rough_linear_fit():
     flights = jb.data.flight_groups()
     assert len(flights.names) == 73
