@@ -1,14 +1,9 @@
 """What one cell of text holds: a number, a date, a telling heading, or nothing."""
 
-import contextlib
-import datetime
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
-
-import dateutil.parser
-import numpy as np
+from collections.abc import Iterable
 
 UNCALCULATED = "#FORMULA!"
 _MISSING = {"", "-", "--", "?", "na", "n/a", "nan", "nat", "null", "none", "<na>", "#n/a"}
@@ -47,13 +42,24 @@ names_arms = re.compile(
     r"(?i)((chosen|selected|played).?)?(arm|action|variable|ticker|symbol|item(?=.?id))"
     r"([ _.-]?(id|name|index|chosen|taken))?"
 ).fullmatch
-names_propensities = re.compile(
-    r"(?i).*propensit.*|p.?score|((action|arm|logging|selection|choice).?)?prob(s|ability)?"
+_CHOICE = (
+    r"(action|arm|log(ged|ging)|behaviou?r(al)?|select(ed|ion)|choice|chosen|taken|sampling"
+    r"|assignment|of|the)([\W_]*policy)?"
+)
+_ESTIMATE = rf"({_CHOICE}|policy|est(imated)?|true|hat|scores?)"
+# Every other word of the heading is about the choice of the arm, unlike "churn" or "target".
+names_chance_of_choice = re.compile(
+    rf"(?i)({_ESTIMATE}[\W_]*)*(propensit(y|ies)|p.?score)([\W_]*{_ESTIMATE})*"
+    rf"|({_CHOICE}[\W_]*)*prob(s|ability|abilities)?([\W_]*{_CHOICE})*|p[\W_]+(chosen|logged)"
 ).fullmatch
 names_summary = re.compile(
     r"(?i)(grand )?(totals?|sum|mean|average|avg|median|summe|gesamt):?"
 ).fullmatch
 names_nothing = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__").fullmatch
+
+
+def names_propensities(heading: str) -> bool:
+    return "propensit" in heading.lower() or bool(names_chance_of_choice(heading))
 
 
 def tidy(cell: str) -> str:
@@ -106,37 +112,3 @@ def kind_of(cells: Iterable[str]) -> str:
     has_units = 2 * sum(bool(_SPOILT.fullmatch(cell)) for cell in present) > len(present)
     is_numeric = any(map(is_number, present)) or (has_units and not _ADDRESS.match(present[0]))
     return "numbers" if is_numeric else "text"
-
-
-def moments_of(dates: Sequence[str]) -> np.ndarray | None:
-    """Dates as values that sort by time, or None where their order is in doubt."""
-    with contextlib.suppress(ValueError, TypeError):
-        return _seconds([datetime.datetime.fromisoformat(date) for date in dates])
-    if kind_of(dates) != "dates":
-        return None
-    readings = _read_dates(dates, "day") + _read_dates(dates, "month") or _read_dates(dates, "year")
-    # Of two readings of 01/02/2024, trust the one that leaves the rows in order.
-    readings = [own for own in readings if len(set(np.sign(np.diff(own))) - {0}) < 2] or readings
-    orders = {tuple(np.argsort(reading, kind="stable")) for reading in readings}
-    return readings[0] if len(orders) == 1 else None
-
-
-def _read_dates(dates: Sequence[str], first: str) -> list[np.ndarray]:
-    """The reading in which every date starts with that field, if there is one."""
-    start, moments = datetime.datetime(2000, 1, 1), []
-    order = {"dayfirst": first == "day", "yearfirst": first == "year"}
-    for date in dates:
-        date = re.sub(r"^([A-Za-z]+)-(\d\d)$", r"\1 1 \2", date)  # a spreadsheet's Nov-23
-        try:
-            moments.append(dateutil.parser.parse(date, default=start, ignoretz=True, **order))
-        except (ValueError, OverflowError):
-            return []
-        # The parser swaps the fields of a date that does not fit.
-        lead = re.match(r"\d+(?=[-/. ])", date)
-        if lead and int(lead[0]) not in (field := getattr(moments[-1], first), field % 100):
-            return []
-    return [_seconds(moments)]
-
-
-def _seconds(moments: list[datetime.datetime]) -> np.ndarray:
-    return np.array([(moment - moments[0]).total_seconds() for moment in moments])

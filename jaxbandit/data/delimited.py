@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxbandit.data import cells, decoding
 from jaxbandit.data.layout import Layout, Row, below, find_layout, late_decimal, rows_of
-from jaxbandit.data.sheet import Column, Format, Sheet, require_size
+from jaxbandit.data.sheet import Column, Format, Sheet, loses_digits, require_size
 
 
 class _Part(NamedTuple):
@@ -17,6 +17,7 @@ class _Part(NamedTuple):
     columns: list[np.ndarray]
     spoilt: dict[int, dict[int, str]]  # by column and row
     ragged: dict[int, str]
+    written: dict[int, np.ndarray]  # by column, as `Column.written`
 
 
 def read_delimited(file: IO[bytes], given: Format) -> Sheet:
@@ -66,19 +67,31 @@ def _parse_fast(data: bytes, rows: np.ndarray, layout: Layout) -> _Part | None:
         return None
     kinds = pyarrow.string(), pyarrow.float64()
     types = {str(index): kinds[own] for index, own in enumerate(layout.is_numeric)}
-    try:
+
+    def read(types: dict[str, pyarrow.DataType]) -> list[np.ndarray]:
+        names = [str(index) for index in range(len(layout.headings))]
         table = pyarrow.csv.read_csv(
             pyarrow.BufferReader(data),
-            pyarrow.csv.ReadOptions(column_names=list(types), block_size=2**19 + 999 * len(types)),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=2**19 + 999 * len(names)),
             pyarrow.csv.ParseOptions(delimiter=layout.delimiter),
             pyarrow.csv.ConvertOptions(
-                column_types=types, null_values=[], decimal_point=layout.decimal or "."
+                column_types=types,
+                include_columns=list(types),
+                null_values=[],
+                decimal_point=layout.decimal or ".",
             ),
         )
+        return [column.to_numpy() for column in table.columns]
+
+    try:
+        columns = read(types)
     except ValueError:
         return None
-    columns = [column.to_numpy() for column in table.columns]
-    return _Part(rows, columns, {}, {}) if len(table) == len(rows) else None
+    numeric = itertools.compress(range(len(columns)), layout.is_numeric)
+    large = [index for index in numeric if loses_digits(columns[index])]
+    texts = read({str(index): pyarrow.string() for index in large}) if large else []
+    written = dict(zip(large, texts, strict=True))
+    return _Part(rows, columns, {}, {}, written) if len(columns[0]) == len(rows) else None
 
 
 def _parse_exactly(text: str, lines_above: int, layout: Layout) -> _Part:
@@ -91,12 +104,14 @@ def _parse_exactly(text: str, lines_above: int, layout: Layout) -> _Part:
             ragged[row.number] = _ragged(row, layout)
         else:
             kept[row.number] = row.cells + [""] * (width - len(row.cells))
-    columns, spoilt = [], {}
+    columns, spoilt, written = [], {}, {}
     for index, is_numeric in enumerate(layout.is_numeric):
         column = Column("", index + 1, "text", np.array([own[index] for own in kept.values()], "O"))
         columns.append((column.as_numbers(layout.decimal) if is_numeric else column).values)
         spoilt[index] = column.spoilt
-    return _Part(np.array(list(kept), int), columns, spoilt, ragged)
+        if column.written is not None:
+            written[index] = column.written
+    return _Part(np.array(list(kept), int), columns, spoilt, ragged, written)
 
 
 def _refuse_open_quote(row: Row, layout: Layout) -> None:
@@ -115,6 +130,12 @@ def _ragged(row: Row, layout: Layout) -> str:
     return f"row {row.number} has {count} cell(s), not {layout.least_width}: {where}"
 
 
+def _written(part: _Part, index: int) -> np.ndarray:
+    if index in part.written:
+        return part.written[index]
+    return np.array([cells.label(number) for number in part.columns[index]], object)
+
+
 def _joined(parts: list[_Part], layout: Layout, given: Format) -> Sheet:
     starts = [0, *itertools.accumulate(len(part.rows) for part in parts)]
     columns = []
@@ -123,6 +144,8 @@ def _joined(parts: list[_Part], layout: Layout, given: Format) -> Sheet:
         column = Column(heading, index + 1, "numbers", values)
         for start, part in zip(starts, parts, strict=False):
             column.spoilt |= {start + row: own for row, own in part.spoilt.get(index, {}).items()}
+        if any(index in part.written for part in parts):
+            column.written = np.concatenate([_written(part, index) for part in parts])
         if not layout.is_numeric[index]:
             column.settle(layout.decimal, is_label=given.is_label(column.name))
         columns.append(column)

@@ -1,171 +1,79 @@
 """A row for one arm's value: a long table, whose rounds have every arm, or a log."""
 
-import functools
+import collections
 import itertools
 import re
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxbandit.data import cells
-from jaxbandit.data.sheet import SAMPLE_ROWS, Column, Sheet, listed, require_size
-from jaxbandit.data.wide_form import counts
+from jaxbandit.data import cells, dates
+from jaxbandit.data.roles import Roles, encode
+from jaxbandit.data.sheet import Column, Sheet, listed, require_size
 
-_names_values = re.compile(r"(?i)value|loss|reward|price|cost|outcome|click(ed)?").fullmatch
-_names_outcomes = re.compile(
-    r"(?i)(is.?)?(value|loss|reward|cost|outcome|click|conver[st]|succe|w[io]n|payo|revenue|profit"
-    r"|purchase|result|score|rating|latency|delay|duration|seconds|ms)[a-z]{0,4}(\W*_?m?s\)?)?"
-).fullmatch
-_names_codes = re.compile(r"(?i)variant|choice|option|machine|group|.*[ _]id").fullmatch
-_MOST_KEYS = 6
-
-
-class Roles(NamedTuple):
-    round: Column | None  # None in a log
-    arm: Column
-    value: Column
-    propensity: Column | None = None
-
-
-def find_propensity(columns: list[Column]) -> Column | None:
-    named = (own for own in columns if cells.names_propensities(own.heading) or own.heading == "p")
-    return next((column for column in named if column.kind == "numbers"), None)
-
-
-def find_roles(sheet: Sheet) -> Roles | None:
-    """None for a table in wide form."""
-    encode = functools.cache(_encode)
-    named = [own for own in sheet.columns if cells.names_arms(own.heading)]
-    texts = [own for own in sheet.columns if own.kind == "text"]
-    labels = named or [own for own in texts if not own.is_clock]
-    clocks = [own for own in sheet.columns if own.is_clock]
-    propensity = find_propensity(sheet.columns)
-    others = {*named, *clocks, propensity}
-    values = [own for own in sheet.columns if own.kind == "numbers" and own not in others]
-    if any(own.heading for own in sheet.columns):
-        values = [own for own in values if not cells.names_nothing(own.heading)]
-    # Beside other measures, a column of true and false is a remark.
-    flags = [own for own in sheet.columns if own.kind == "true or false"]
-    values += [
-        own.as_numbers(sheet.decimal) for own in flags if not values or _names_values(own.heading)
-    ]
-    whole = [own for own in values[:SAMPLE_ROWS] if own.is_whole]
-    may_be_long = labels or propensity or len(values) <= 3
-    candidates = [*dict.fromkeys(named + clocks + texts + whole)] if may_be_long else []
-
-    def is_grid(first: Column, second: Column) -> bool:
-        (ones, one), (others, other) = encode(first), encode(second)
-        rows, size = len(one), len(ones) * len(others)
-        pairs = len(np.unique(one * len(others) + other))
-        if first not in named + texts and (first in whole or second in whole):
-            # Small whole numbers may fill a grid by chance.
-            is_sorted = (np.diff(one) >= 0).all() or (np.diff(other) >= 0).all()
-            if not (is_sorted and pairs == rows >= (4 if first in clocks else 6)):
-                return False
-        elif len(values) == 1 and not propensity and {first, second} - {*clocks} == {*labels}:
-            # Decisions in a log may share a time too, but then some of them share an arm.
-            rounds, arms = (len(ones), len(others))[:: 1 if first in clocks else -1]
-            if 4 * (rows - rounds) >= rows and rows - pairs <= max(1, (rows - rounds) / arms / 5):
-                return True
-        return min(len(ones), len(others)) > 1 and pairs >= 0.9 * rows >= 0.63 * size
-
-    for keys in itertools.combinations(candidates[:_MOST_KEYS], 2):
-        rest = _likeliest([own for own in values if own not in keys])
-        if rest and not {*keys} <= {*clocks} and is_grid(*keys):
-            # Names settle which key is the arm; failing that, it is the one with fewer labels.
-            signs = {own: (own in named, not own.is_clock, own.kind == "text") for own in keys}
-            arm, round = sorted(keys, key=lambda own: (signs[own], -len(encode(own)[0])))[::-1]
-            if len(rest) > 1 or signs[arm] == signs[round]:
-                hint = f"round, arm and value, as with long={[round.name, arm.name, rest[0].name]}"
-                raise _unclear(f"round and arm (name the {hint})")
-            return Roles(round, arm, rest[0])
-
-    is_logged = bool(propensity and propensity.heading != "p")
-    arms = [own for own in labels[:_MOST_KEYS] if 1 < len(encode(own)[0]) < len(sheet.rows)]
-    is_log = is_logged or bool(arms and (named or (len(values) == 1 and not propensity)))
-    if whole and not (named and arms) and len(values) <= SAMPLE_ROWS:
-        if len(values) == 1 and not arms:
-            values += [own.as_numbers(sheet.decimal) for own in flags if own not in values]
-        codes, is_told = _arm_numbers(values, is_logged or len({*flags} & {*values}) == 1)
-        arms, is_log = (codes + arms, True) if is_told else (arms + codes, is_log)
-    if not arms or not (rest := _likeliest([own for own in values if own is not arms[0]])):
-        return None
-    if is_log and len(rest) == len(arms) == 1:
-        return Roles(None, arms[0], rest[0], propensity)
-    guess = arms[0], min(rest, key=lambda own: (not _names_outcomes(own.heading), own in arms))
-    if is_log:
-        raise _unclear(f"decision{sheet.as_log(*guess)}")
-    if not sheet.needs_rounds and 2 * len(encode(arms[0])[0]) <= len(sheet.rows):
-        sheet.notes.append(f"took each row for a round, not a decision{sheet.as_log(*guess)}")
-    return None
-
-
-def _arm_numbers(values: list[Column], is_log: bool) -> tuple[list[Column], bool]:
-    """The columns that may number the arms, likeliest first, and whether that is sure."""
-    rows = np.random.default_rng(0).permutation(len(values[0].values))[:2000]
-    values = [own for own in values if not cells.names_summary(own.heading)]
-    levels = {own: len(np.unique(own.values[rows])) for own in values}
-    outcomes = [own for own in values if _names_outcomes(own.heading)]
-    most = len(rows) - 1 if is_log or outcomes else len(rows) / 2
-    codes = [own for own in values if own.is_whole and 1 < levels[own] <= most]
-    measures = [own for own in values if own in codes or not counts(own, values)]
-    codes = [own for own in codes if own not in outcomes]
-    codes.sort(key=lambda own: (not _names_codes(own.heading), levels[own] < 3))
-    del codes[len(measures) - 1 :]  # one column must be the value
-    if codes and (is_log or len(outcomes) == 1 or _names_codes(codes[0].heading)):
-        return codes, True
-
-    def is_unlike(code: Column, other: Column) -> bool:
-        """The arms of a wide table are of one kind."""
-        is_few = levels[code] <= 20 or np.ptp(code.values[rows]) < levels[code]
-        is_apart = 3 * levels[code] <= levels[other] or levels[code] > 2 == levels[other]
-        return (is_few and is_apart) or not other.is_whole
-
-    return [code for code in codes if any(is_unlike(code, own) for own in measures)], False
-
-
-def _likeliest(values: list[Column]) -> list[Column]:
-    return [column for column in values if _names_values(column.heading)] or values
-
-
-def _unclear(what: str) -> ValueError:
-    otherwise = "if it has a row a round, name the arms with columns=[...]"
-    return ValueError(f"the table seems to have a row for each {what}; {otherwise}")
-
-
-def _encode(column: Column) -> tuple[list[str], np.ndarray]:
-    """The distinct labels in order of appearance, and each row's place among them."""
-    import pyarrow
-
-    encoded = pyarrow.array(column.values).dictionary_encode()
-    places: dict[str, int] = {}
-    own = [places.setdefault(cells.label(x), len(places)) for x in encoded.dictionary.to_pylist()]
-    return list(places), np.array(own)[encoded.indices.to_numpy()]
+# As a float or a spreadsheet writes an id that is too long for it: 2.38512E+16.
+_is_rounded_id = re.compile(r"\d[.,]\d{4,}[eE]\+?(1[1-9]|[23]\d)").fullmatch
 
 
 def _sound_rows(sheet: Sheet, roles: Roles) -> tuple[list[str], np.ndarray, np.ndarray]:
     """The arms' names, each row's arm, and which rows have no bad cell."""
     sheet.leave_out({own: "not round, arm or value" for own in sheet.columns if own not in roles})
-    names, arm_of = _encode(roles.arm)
+    names, arm_of = encode(roles.arm)
     # "NA" and "none" are fair names for an arm.
     header = [roles.arm.heading] * (roles.value.heading in roles.value.spoilt.values())
     is_named = np.array([name not in ("", "nan", *header) for name in names])
+    if roles.arm.written is not None:
+        is_named[arm_of[~np.isfinite(roles.arm.values)]] = False
     sound = {roles.arm: is_named[arm_of]}
     for column in filter(None, [roles.value, roles.propensity, *sheet.contexts]):
         sound[column] = np.isfinite(column.as_numbers(sheet.decimal).values)
     if roles.round:
-        rounds, round_of = _encode(roles.round)
+        rounds, round_of = encode(roles.round)
         sound[roles.round] = ~np.array([cells.is_missing(label) for label in rounds])[round_of]
     if not (is_sound := np.all(list(sound.values()), 0)).all():
         row = int(is_sound.argmin())
         column = next(column for column, own in sound.items() if not own[row])
-        sheet.drop(f"{np.count_nonzero(~is_sound):,} row(s)", sheet.fault(column, row))
+        # An arm that loses its worst rows, as to timeouts, looks better than it is.
+        lost, sizes = np.bincount(arm_of, ~is_sound).astype(int), np.bincount(arm_of)
+        worst = [
+            arm for arm in np.argsort(-lost / sizes, kind="stable") if lost[arm] and is_named[arm]
+        ]
+        shares = ", ".join(
+            f"{lost[arm]:,} of {sizes[arm]:,} for {names[arm]!r}" for arm in worst[:5]
+        )
+        what = f"{lost.sum():,} row(s)" + f" ({shares})" * bool(shares)
+        sheet.drop(what, sheet.fault(column, row))
     names, arm_of = list(itertools.compress(names, is_named)), (is_named.cumsum() - 1)[arm_of]
     if len(names) < 2:
         raise ValueError(f"a bandit needs at least 2 arms, but found only {listed(names)}")
     if lacking := sorted({*range(len(names))} - {*np.unique(arm_of[is_sound])}):
         raise ValueError(f"arm {names[lacking[0]]!r} has no row without a bad cell")
-    return names, arm_of[is_sound], is_sound
+    _check_names(sheet, roles.arm, names)
+    order = _by_number(names, is_log=not roles.round)
+    return [names[arm] for arm in order], np.argsort(order)[arm_of[is_sound]], is_sound
+
+
+def _check_names(sheet: Sheet, arm: Column, names: list[str]) -> None:
+    if rounded := list(filter(_is_rounded_id, names)):
+        raise ValueError(
+            f"column {arm.name!r} has ids that were rounded, such as {rounded[0]}, so different "
+            "arms may have become one; store them as text or as integers, from their source"
+        )
+    spellings = collections.defaultdict(list)
+    for name in names:
+        spellings["".join(name.casefold().split())].append(name)
+    if alike := [name for group in spellings.values() if len(group) > 1 for name in group]:
+        sheet.notes.append(f"took {listed(alike)} for different arms, though they are spelt alike")
+
+
+def _by_number(names: list[str], *, is_log: bool) -> list[int]:
+    """The order of the arms. Numbered ones go by number, as the rows of an array of features do."""
+    order = list(range(len(names)))
+    if not all(re.fullmatch(r"-?\d{1,99}(\.0+)?", name) for name in names):
+        return order
+    numbers = [int(name.partition(".")[0]) for name in names]
+    # The order in a log is chance, but a long table may list sizes such as 64, 32, 16 on purpose.
+    is_index = min(numbers) in (0, 1) and max(numbers) - min(numbers) < len(names)
+    return sorted(order, key=numbers.__getitem__) if is_log or is_index else order
 
 
 def read_log(sheet: Sheet, roles: Roles) -> tuple[list[str], np.ndarray, np.ndarray]:
@@ -173,7 +81,7 @@ def read_log(sheet: Sheet, roles: Roles) -> tuple[list[str], np.ndarray, np.ndar
     names, arm_of, is_sound = _sound_rows(sheet, roles)
     rows, sizes = np.flatnonzero(is_sound), np.bincount(arm_of)
     note = f"read a log, with {sizes.min():,} to {sizes.max():,} values of {roles.value.name!r}"
-    note += f" for each {roles.arm.name!r}"
+    note += f" for each {roles.arm.name!r} ({listed(names, 5)})"
     if column := roles.propensity:
         if len(wrong := rows[(column.values[rows] <= 0) | (column.values[rows] > 1)]):
             raise ValueError(
@@ -204,7 +112,7 @@ def _by_round(
 def read_long(sheet: Sheet, roles: Roles, clock: Column) -> tuple[list[str], np.ndarray]:
     """The arms' names and the rounds, as `read_wide` gives them."""
     names, arm_of, is_sound = _sound_rows(sheet, roles)
-    rounds, round_of = _encode(clock)
+    rounds, round_of = encode(clock)
     require_size(len(rounds) * len(names))
     rows, places = sheet.rows[is_sound], round_of[is_sound] * len(names) + arm_of
     as_log = sheet.as_log(roles.arm, roles.value)
@@ -224,7 +132,10 @@ def read_long(sheet: Sheet, roles: Roles, clock: Column) -> tuple[list[str], np.
     shared = [_by_round(sheet, column, rounds, round_of, is_sound) for column in sheet.contexts]
     values = np.column_stack([values, *shared])
     kept = list(itertools.compress(rounds, is_dated))
-    moments = np.array(kept, float) if clock.kind == "numbers" else cells.moments_of(kept)
+    is_numbered = clock.kind == "numbers"
+    moments = (
+        dates.moments_of_numbers(kept, clock.heading) if is_numbered else dates.moments_of(kept)
+    )
     if moments is None:
         sheet.notes.append(f"kept the rounds in the order in which {clock.name!r} lists them")
         return names, values[is_dated]

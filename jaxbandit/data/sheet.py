@@ -15,6 +15,7 @@ from jaxbandit.data import cells
 MAX_CELLS = 10**8
 MAX_BYTES = 32 * MAX_CELLS
 SAMPLE_ROWS = 200
+_EXACT_BELOW = 2.0**53
 
 
 def require_size(count: float, limit: int | None = None, unit: str = "cells") -> None:
@@ -23,6 +24,11 @@ def require_size(count: float, limit: int | None = None, unit: str = "cells") ->
             f"the table is over the limit of {limit:,} {unit}, counted after decompression; "
             "keep fewer rows or columns"
         )
+
+
+def loses_digits(values: np.ndarray) -> bool:
+    """Whether floats are so large that two ids may have become one."""
+    return bool(np.isfinite(values[np.abs(values) >= _EXACT_BELOW]).any())
 
 
 class Format(NamedTuple):
@@ -54,6 +60,7 @@ class Column:
     kind: str  # as in cells.kind_of
     values: np.ndarray  # floats for numbers, and otherwise strings
     spoilt: dict[int, str] = dataclasses.field(default_factory=dict)  # by row, where NaN
+    written: np.ndarray | None = None  # the cells as strings, kept if the floats lose digits
 
     @property
     def name(self) -> str:
@@ -71,8 +78,13 @@ class Column:
     def is_whole(self) -> bool:
         return not any((own[np.isfinite(own)] % 1).any() for own in np.split(self.values, [50]))
 
+    @property
+    def labels(self) -> np.ndarray:
+        """Values that differ wherever the cells do."""
+        return self.values if self.written is None else self.written
+
     def text(self, index: int) -> str:
-        return cells.label(self.spoilt.get(index, self.values[index]))
+        return cells.label(self.spoilt.get(index, self.labels[index]))
 
     def settle(self, decimal: str | None, *, is_label: object = False) -> None:
         """Find the kind of a column whose values are still strings."""
@@ -88,6 +100,7 @@ class Column:
             texts, self.kind = self.values, "numbers"
             self.values = np.array([cells.number(text, decimal) for text in texts], float)
             self.spoilt = {int(i): texts[i] for i in np.flatnonzero(~np.isfinite(self.values))}
+            self.written = texts if loses_digits(self.values) else None
         return self
 
 
@@ -101,6 +114,7 @@ class Sheet:
     faults: list[str] = dataclasses.field(default_factory=list)  # errors, unless rows may go
     excluded: Sequence[Column] = ()
     contexts: Sequence[Column] = ()
+    meaning: str = "losses"  # of the values, as `read_table` was told
     needs_rounds: bool = False  # so a log will not do
 
     def drop(self, what: str, fault: str) -> None:
@@ -111,6 +125,7 @@ class Sheet:
         self.rows = self.rows[:end]
         for column in self.columns:
             column.values = column.values[:end]
+            column.written = None if column.written is None else column.written[:end]
 
     def find(self, names: str | Sequence[str], option: str) -> list[Column]:
         found = []

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxbandit.core import checks
 from jaxbandit.data import cells
-from jaxbandit.data.long_form import Roles, find_propensity, find_roles, read_log, read_long
+from jaxbandit.data.long_form import read_log, read_long
+from jaxbandit.data.roles import Roles, find_propensity, find_roles, names_losses
 from jaxbandit.data.sheet import SAMPLE_ROWS, Format, Sheet, listed
 from jaxbandit.data.sources import reading
 from jaxbandit.data.wide_form import read_wide, without_footer
@@ -116,8 +117,8 @@ def read_table(
     1e8 cells.
 
     Args:
-        source: the path of a CSV, TSV or ARFF file (compressed or not), or of an .npy, .npz, .xlsx
-            or Parquet file; or an array, a DataFrame or a dict of columns.
+        source: the path of a CSV, TSV, JSON Lines or ARFF file (compressed or not), or of an .npy,
+            .npz, .xlsx or Parquet file; or an array, a DataFrame or a dict of columns.
         values: "rewards" are negated. "prices" become negative log returns, with one row fewer.
         columns: the names of the arms' columns. By default, those of numbers that are not counters,
             clocks or totals. An unnamed one is "column 1", "column 2" and so on.
@@ -169,7 +170,7 @@ def read_table(
         without_footer(stored)
         if stored.ragged:
             stored.drop(f"{len(stored.ragged):,} ragged row(s)", next(iter(stored.ragged.values())))
-        stored.needs_rounds = replay or values == "prices"
+        stored.meaning, stored.needs_rounds = values, replay or values == "prices"
         # Bad rows are dropped in any case, so that the hint to drop them is known to work.
         try:
             table = _table_of(stored, values, columns, exclude, long, log, contexts)
@@ -207,14 +208,21 @@ def _table_of(
     kept = [column for column in named if column not in sheet.excluded]
     roles = Roles(*named) if long else None
     if log:
-        others = [column for column in sheet.columns if column not in named]
-        is_given = len(named) == 3 and named[2] in kept
-        roles = Roles(None, named[0], named[1], named[2] if is_given else find_propensity(others))
-    if columns is None and (roles := roles or find_roles(sheet)) and meaning == "losses":
+        arm, value, *given = named
+        weighted = (
+            [column for column in given if column in kept]
+            if given
+            else [find_propensity(sheet, arm, value)]
+        )
+        roles = Roles(None, arm, value, *weighted)
+    if columns is None and (roles := roles or find_roles(sheet)):
         heading = roles.value.heading
-        if gains := re.search(r"(price)|reward|click|conver|revenue|profit", heading.lower()):
+        gains = re.search(r"(price)|reward|click|conver|revenue|profit", heading.lower())
+        if meaning == "losses" and gains:
             guess = "prices" if gains[1] and roles.round else "rewards"
             sheet.notes.append(f"took {heading!r} for losses; if not, pass values={guess!r}")
+        elif meaning == "rewards" and names_losses(heading):
+            sheet.notes.append(f"took {heading!r} for rewards; if not, pass values='losses'")
     if roles and not roles.round:
         if sheet.needs_rounds:
             what = "prices" if meaning == "prices" else "replays"

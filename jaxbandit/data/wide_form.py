@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 
-from jaxbandit.data import cells
+from jaxbandit.data import cells, dates
 from jaxbandit.data.sheet import SAMPLE_ROWS, Column, Sheet, listed
 
 # Fewer values than this may be in order by chance.
@@ -87,7 +87,7 @@ def _runs_backwards(clock: Column, sheet: Sheet) -> bool:
     moments = clock.finite if clock.kind == "numbers" else None
     if clock.kind == "dates":
         spread = map(str.strip, clock.values[:: 1 + len(clock.values) // SAMPLE_ROWS])
-        moments = cells.moments_of([own for own in spread if cells.kind_of([own]) == "dates"])
+        moments = dates.moments_of([own for own in spread if cells.kind_of([own]) == "dates"])
     steps = set() if moments is None else set(np.unique(np.sign(np.diff(moments)))) - {0}
     if steps == {-1}:
         sheet.notes.append(f"reversed the rows, since {clock.name!r} runs backwards")
