@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 import warnings
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +47,7 @@ class Baseline(Policy, abc.ABC):
     def _update(
         self, state: Any, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[Any, Any]:
-        """`update`, given checked arrays. Only a delayed loss has a `probability`."""
+        """`update`, given checked arrays. `probability` comes with late losses or sleeping arms."""
 
     def _checked(self, state: Any) -> Any:
         """The state as JAX arrays. Raises if it was made for other sizes."""
@@ -82,6 +82,12 @@ class Baseline(Policy, abc.ABC):
         return (
             f"this {type(self).__name__} was built for a horizon of {int(horizon):,}, shorter than "
             f"the {rounds:,} rounds asked for; build it with horizon={rounds}"
+        )
+
+    def _refuse_sleeping_arms(self, reason: str, instead: str) -> NoReturn:
+        raise ValueError(
+            f"{type(self).__name__} cannot play among sleeping arms: {reason}. Use {instead}, or "
+            "keep every arm available"
         )
 
     def _require_memory(self, numbers: float, remedy: str) -> None:
@@ -129,6 +135,13 @@ class Linear(Baseline):
 def divisor(counts: Array) -> Array:
     """Counts as floats, with 1 for 0."""
     return jnp.maximum(counts, 1).astype(float)
+
+
+def least_available(values: Array, available: Array | None) -> Array:
+    """The arm of least value, of all the arms or of the available ones."""
+    if available is not None:
+        values = jnp.where(available, values, jnp.inf)
+    return values.argmin().astype(jnp.int32)
 
 
 def implied_central_moment(epsilon: Scalar, sigma: Scalar) -> Scalar:

@@ -17,6 +17,7 @@ from jaxbandit.core import checks
 from jaxbandit.numerics.arms import or_nan
 from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.policies.base import Policy
+from jaxbandit.policies.sleeping import leader_among
 
 
 class Plan(NamedTuple):
@@ -141,7 +142,8 @@ class BonusFTRL(Policy, abc.ABC):
 
         For a loss that comes late, `probability` is the arm's when it was chosen. The estimate is
         then multiplied by p_t[arm] / probability, which gives it the mean that it has on time. It
-        is clipped at the present threshold, which is what keeps the present step stable.
+        is clipped at the present threshold, which is what keeps the present step stable. Among
+        sleeping arms, `probability` is the renormalised one that the arm was drawn with.
         """
         arm, loss = self._feedback(arm, loss, probability)
         round, state, unit = state.round, self._checked(state), self._unit()
@@ -175,6 +177,10 @@ class BonusFTRL(Policy, abc.ABC):
         plan = self._checked(state).plan
         # Normalising q spreads a NaN in any arm's total to every arm.
         return jnp.isfinite(plan.solution.q[0] + plan.gamma + plan.beta)
+
+    def _probabilities_among(self, state: State, available: Array) -> Array:
+        scaled_loss = self._checked(state).cumulative_loss.value / state.plan.beta
+        return leader_among(self.probabilities(state), scaled_loss, available)
 
     def _unit(self) -> float | Array:
         return self.sigma ** (1 / self.epsilon)

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxbandit.core.context import Context
 from jaxbandit.numerics.arms import or_nan, stop_gradient_unless
+from jaxbandit.policies import calls
 from jaxbandit.policies.base import Policy
 from jaxbandit.policies.framework import BonusFTRL, Info
 from jaxbandit.policies.framework import State as InnerState
@@ -56,6 +58,9 @@ class Standardised(Policy):
 
     def probabilities(self, state: State) -> Array:
         return self.policy.probabilities(state.inner)
+
+    def _probabilities_among(self, state: State, available: Array) -> Array:
+        return calls.probabilities(self.policy, state.inner, Context(available=available))
 
     def update(
         self, state: State, arm: ArrayLike, loss: ArrayLike, probability: ArrayLike | None = None

@@ -42,6 +42,16 @@ class Optimistic(Linear, RenewsDefaults):
     def select_from_bits(self, state: Any, bits: RandomBits) -> Array:
         return self._checked(state).arm
 
+    def _probabilities_among(self, state: Any, available: Array) -> Array:
+        state = self._checked(state)
+        estimates, widths = self._assess(state)
+        best = first_least(jnp.where(available, estimates - widths, jnp.inf))
+        return is_arm(jnp.where(available[state.arm], state.arm, best), self.num_arms).astype(float)
+
+    def _assess(self, state: Any) -> tuple[Array, Array]:
+        """The estimates and the widths [K] on which the coming choice rests."""
+        raise NotImplementedError
+
     @property
     def _dimension(self) -> int:
         return self.features.shape[1]

@@ -14,6 +14,7 @@ from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.numerics.powers import exp2
 from jaxbandit.numerics.whitening import products_with, whiten
 from jaxbandit.policies.base import About
+from jaxbandit.policies.sleeping import leader_among
 
 
 class State(NamedTuple):
@@ -87,6 +88,10 @@ class Exp2(Linear):
 
     def probabilities(self, state: State) -> Array:
         return self._checked(state).probabilities
+
+    def _probabilities_among(self, state: State, available: Array) -> Array:
+        state = self._checked(state)
+        return leader_among(state.probabilities, state.cumulative_loss.value, available)
 
     def is_sound(self, state: State) -> Array:
         # Normalising spreads a NaN in any arm's total to every arm.

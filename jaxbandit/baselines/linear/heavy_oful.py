@@ -160,6 +160,9 @@ class HeavyOFUL(HuberRegression):
             "buffered": state.backlog.load,
         }
 
+    def _assess(self, state: State) -> tuple[Array, Array]:
+        return state.estimates, self._radius(state.round - 1) * state.ellipsoid.deviations()
+
     def _minimise(self, state: State) -> _Iterate:
         """Projected gradient steps in the norm of H, which bounds the Hessian.
 

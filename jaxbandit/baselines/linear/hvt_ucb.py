@@ -92,6 +92,23 @@ class HvtUCB(HuberRegression):
     def _update(
         self, state: State, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[State, dict]:
+        state, events = self._learn(state, jnp.asarray(self.features), arm, loss)
+        estimates, widths = self._assess(state)
+        arm, is_finite = choose(estimates, widths, loss)
+        state = state._replace(arm=arm, sound=state.sound & is_finite)
+        return state, {"estimates": estimates, "widths": widths, **events}
+
+    def _assess(self, state: State) -> tuple[Array, Array]:
+        return self._assess_arms(state, jnp.asarray(self.features))
+
+    # The rule for changing arms calls these two as well, with the features of its round.
+
+    def _assess_arms(self, state: State, features: Array) -> tuple[Array, Array]:
+        widths = self._radius(state.round - 1) * state.ellipsoid.deviations()
+        return matmul(features, state.parameter.value), widths
+
+    def _learn(self, state: State, features: Array, arm: Array, loss: Array) -> tuple[State, dict]:
+        """One step of the regression. The next arm is not chosen yet."""
         deviation, root_damping = jnp.linalg.norm(state.ellipsoid.vector(arm)), self.damping**0.5
         threshold = self._first_threshold * self._growth(state.round)
         caution = jnp.sqrt(2 * self._radius(state.round - 1) / (threshold * root_damping))
@@ -99,20 +116,12 @@ class HvtUCB(HuberRegression):
         limit = self._limit(state.round, scale, deviation / (root_damping * scale))
 
         ellipsoid = state.ellipsoid.add(arm, 1 / (self.damping * scale**2))
-        residual = loss - (jnp.asarray(self.features)[arm] * state.parameter.value).sum()
+        residual = loss - (features[arm] * state.parameter.value).sum()
         pull = jnp.clip(residual, -limit, limit) / scale**2
         step = pull * ellipsoid.parameter(ellipsoid.vector(arm))
         back, axes = step_into_ball(
             state.parameter.value + step, self.parameter_bound, ellipsoid.root_matrix(), state.axes
         )
         parameter = state.parameter.add(step + back)
-
-        estimates = matmul(self.features, parameter.value)
-        widths = self._radius(state.round) * ellipsoid.deviations()
-        arm, is_finite = choose(estimates, widths, loss)
-        return State(arm, state.sound & is_finite, state.round + 1, ellipsoid, parameter, axes), {
-            "estimates": estimates,
-            "widths": widths,
-            "clipped": jnp.abs(residual) > limit,
-            "projected": (back != 0).any(),
-        }
+        state = State(state.arm, state.sound, state.round + 1, ellipsoid, parameter, axes)
+        return state, {"clipped": jnp.abs(residual) > limit, "projected": (back != 0).any()}

@@ -87,6 +87,11 @@ class MEDPEVariant(Linear):
     def probabilities(self, state: State) -> Array:
         return self._checked(state).design
 
+    def _probabilities_among(self, state: State, available: Array) -> Array:
+        self._refuse_sleeping_arms(
+            "it eliminates arms for good, and draws the rest from a fixed design", "TOFU or HvtUCB"
+        )
+
     def _update(
         self, state: State, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[State, dict]:

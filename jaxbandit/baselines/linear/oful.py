@@ -70,12 +70,17 @@ class OFUL(Optimistic):
         self, state: State, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[State, dict]:
         gain = jnp.log1p(jnp.square(state.ellipsoid.vector(arm)).sum())
-        log_determinant = state.log_determinant.add(gain)
-        ellipsoid = state.ellipsoid.add(arm, losses=loss[None])
-        noise = self.noise_level * jnp.sqrt(log_determinant.value - 2 * jnp.log(self.delta))
-        radius = self.radius_scale * (self.ridge**0.5 * self.parameter_bound + noise)
-        estimates = ellipsoid.predict(ellipsoid.fits()[:, 0])
-        widths = radius * ellipsoid.deviations()
+        state = state._replace(
+            ellipsoid=state.ellipsoid.add(arm, losses=loss[None]),
+            log_determinant=state.log_determinant.add(gain),
+        )
+        estimates, widths = self._assess(state)
         arm, is_finite = choose(estimates, widths, loss)
-        state = State(arm, state.sound & is_finite, ellipsoid, log_determinant)
+        state = state._replace(arm=arm, sound=state.sound & is_finite)
         return state, {"estimates": estimates, "widths": widths}
+
+    def _assess(self, state: State) -> tuple[Array, Array]:
+        ellipsoid, log_determinant = state.ellipsoid, state.log_determinant.value
+        noise = self.noise_level * jnp.sqrt(log_determinant - 2 * jnp.log(self.delta))
+        radius = self.radius_scale * (self.ridge**0.5 * self.parameter_bound + noise)
+        return ellipsoid.predict(ellipsoid.fits()[:, 0]), radius * ellipsoid.deviations()

@@ -51,6 +51,12 @@ class _Levelled(HeavyTailedOptimistic):
         super().__post_init__()
         self._set(_num_levels=math.ceil(math.log2(horizon) / 2))
 
+    def _probabilities_among(self, state: Any, available: Array) -> Array:
+        self._refuse_sleeping_arms(
+            "it eliminates arms level by level, and plans which level stores the next loss",
+            "TOFU or HvtUCB",
+        )
+
     def _confidence(self) -> Scalar:
         """G."""
         return log(2 * self.num_arms * self.horizon * log(self.horizon) / self.delta)

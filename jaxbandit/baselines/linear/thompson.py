@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbandit.baselines.arguments import Positive
-from jaxbandit.baselines.base import Linear
+from jaxbandit.baselines.base import Linear, least_available
 from jaxbandit.baselines.linear._ellipsoid import Ellipsoid
 from jaxbandit.baselines.multi_armed.thompson import several
 from jaxbandit.environments.noise import standard_normal
@@ -54,10 +54,13 @@ class LinearThompson(Linear):
         return State(Ellipsoid.start(self.features, self.ridge, fits=1), jnp.array(True))
 
     def select_from_bits(self, state: State, bits: RandomBits) -> Array:
+        return self._select_among(state, bits, None)
+
+    def _select_among(self, state: State, bits: RandomBits, available: Array | None) -> Array:
         ellipsoid = self._checked(state).ellipsoid
         # In the ellipsoid's coordinates the posterior is a sphere.
         noise = self.posterior_scale * standard_normal(several(bits, self.features.shape[1]))
-        return ellipsoid.predict(ellipsoid.fits()[:, 0] + noise).argmin().astype(jnp.int32)
+        return least_available(ellipsoid.predict(ellipsoid.fits()[:, 0] + noise), available)
 
     def _update(
         self, state: State, arm: Array, loss: Array, probability: Array | None

@@ -113,13 +113,34 @@ class TOFU(HeavyTailedOptimistic):
     def _update(
         self, state: TOFUState, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[TOFUState, dict]:
-        ellipsoid, growth = state.ellipsoid.add(arm), self._growth(state.round)
-        deviations, threshold = ellipsoid.deviations(), self._first_threshold * growth
+        ellipsoid, threshold = state.ellipsoid.add(arm), self._threshold(state.round)
+        deviations = ellipsoid.deviations()
 
         def may_be_truncated(sample: Sample) -> Array:
             return jnp.abs(sample.loss) * deviations[sample.arm] > threshold
 
         backlog, totals = state.backlog.admit(Sample(arm, loss), may_be_truncated, state.totals)
+        state = state._replace(ellipsoid=ellipsoid, totals=totals, backlog=backlog)
+        estimates, widths, axes = self._fit(state, state.round)
+        arm, is_finite = choose(estimates, widths, loss)
+        sound = state.sound & is_finite & ~backlog.overflowed
+        return state._replace(arm=arm, sound=sound, round=state.round + 1, axes=axes), {
+            "estimates": estimates,
+            "widths": widths,
+            "threshold": threshold,
+            "buffered": backlog.load,
+        }
+
+    def _assess(self, state: TOFUState) -> tuple[Array, Array]:
+        return self._fit(state, state.round - 1)[:2]
+
+    def _threshold(self, count: Array) -> Array:
+        """B_t after `count` rounds."""
+        return self._first_threshold * self._growth(count)
+
+    def _fit(self, state: TOFUState, count: Array) -> tuple[Array, Array, Array]:
+        """The estimates and the widths after `count` rounds, and the next warm start."""
+        ellipsoid, backlog, threshold = state.ellipsoid, state.backlog, self._threshold(count)
 
         def add_backlog(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             response, axes = carry
@@ -132,20 +153,13 @@ class TOFU(HeavyTailedOptimistic):
             kept = backlog.sum(truncated, jnp.zeros_like(response))
             return response + matmul(kept, rotation), axes
 
-        settled = ellipsoid.response(totals.value)
+        settled = ellipsoid.response(state.totals.value)
         response, axes = lax.cond(
             backlog.load > 0, add_backlog, lambda same: same, (settled, state.axes)
         )
-        radius = self._radius_slope * growth + self.ridge**0.5 * self.parameter_bound
-        estimates, widths = ellipsoid.predict(response), self.radius_scale * radius * deviations
-        arm, is_finite = choose(estimates, widths, loss)
-        sound = state.sound & is_finite & ~backlog.overflowed
-        return TOFUState(arm, sound, state.round + 1, ellipsoid, totals, backlog, axes), {
-            "estimates": estimates,
-            "widths": widths,
-            "threshold": threshold,
-            "buffered": backlog.load,
-        }
+        radius = self._radius_slope * self._growth(count) + self.ridge**0.5 * self.parameter_bound
+        widths = self.radius_scale * radius * ellipsoid.deviations()
+        return ellipsoid.predict(response), widths, axes
 
 
 class MENUState(NamedTuple):
@@ -231,6 +245,11 @@ class MENU(HeavyTailedOptimistic):
     ) -> tuple[MENUState, dict]:
         state, used = play_block(state, arm, loss, probability, self._finish_block)
         return state, {"estimates": state.estimates, "widths": state.widths, "used": used}
+
+    def _probabilities_among(self, state: MENUState, available: Array) -> Array:
+        self._refuse_sleeping_arms(
+            "it must play one arm for a whole block of rounds", "TOFU or HvtUCB"
+        )
 
     def _finish_block(self, state: MENUState) -> MENUState:
         ellipsoid = state.ellipsoid.add(state.arm, losses=state.block.losses)

@@ -119,7 +119,7 @@ class AdaRUCB(IndexPolicy):
         )
         return Samples(zeros, pairs, Info(zeros, zeros, jnp.ones(arms, bool)))
 
-    def _observe(self, state: State, arm: Array, loss: Array) -> tuple[State, Info]:
+    def _observe(self, state: State, arm: Array, loss: Array) -> State:
         unpaired, pairs, assessment = state.samples
         is_second = state.pulls[arm] % 2 == 0
         # A pair of zeros changes nothing.
@@ -127,12 +127,15 @@ class AdaRUCB(IndexPolicy):
         of_arm = jax.tree.map(lambda leaf: leaf[arm], pairs).add(*pair)
         pairs = jax.tree.map(lambda leaf, row: leaf.at[arm].set(row), pairs, of_arm)
         assessment = lax.cond(
-            is_second, lambda _: self._assess(state, pairs), lambda old: old, assessment
+            is_second, lambda _: self._assess_pairs(state, pairs), lambda old: old, assessment
         )
         samples = Samples(unpaired.at[arm].set(loss), pairs, assessment)
-        return state._replace(samples=samples), assessment
+        return state._replace(samples=samples)
 
-    def _assess(self, state: State, pairs: Pairs) -> Info:
+    def _assess(self, state: State) -> Info:
+        return state.samples.assessment
+
+    def _assess_pairs(self, state: State, pairs: Pairs) -> Info:
         confidence = 3 * jnp.log(divisor((state.round + 1) // 2))
         forced = pairs.nonzero_y.astype(float) <= _C * confidence
         # If exactly i squares are over M^2, the rest sum to M^2 (c g - i). Any other i gives more.

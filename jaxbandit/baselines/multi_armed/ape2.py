@@ -41,7 +41,8 @@ class APE2(MultiArmed):
             \quad r = (2 - \epsilon) / (\epsilon - 1)
 
     Every loss is rescaled when n grows, so it keeps 2 T numbers a run and does T work a round. Its
-    distribution has no closed form, so regret is counted on the arms played.
+    distribution has no closed form, so regret is counted on the arms played. While losses are
+    awaited, each arm that has none yet is played with probability 1/K, and not in turn.
 
     The estimator, the index and five of the perturbations agree with the first author's code; the
     paper's text was not at hand. The paper tunes c, and 1 is that code's default.
@@ -109,11 +110,16 @@ class APE2(MultiArmed):
         return State(state.round + 1, pulls, history, mean, sound), info
 
     def select_from_bits(self, state: State, bits: RandomBits) -> Array:
+        return self._select_among(state, bits, None)
+
+    def _select_among(self, state: State, bits: RandomBits, available: Array | None) -> Array:
         state = self._checked(state)
         radius = self.radius_scale * self._beta(divisor(state.pulls))
-        return choose(
-            state.mean - radius * self._perturbations(bits.words()), state.pulls == 0, state.pulls
-        )
+        draws = state.mean - radius * self._perturbations(bits.words())
+        return choose(draws, self._starting_arms(state), state.pulls, available)
+
+    def _starting_arms(self, state: State) -> Array:
+        return state.pulls == 0
 
     def _beta(self, pulls: Array) -> Array:
         return self.loss_scale * power(pulls, 1 / self.epsilon - 1)

@@ -25,7 +25,8 @@ class State(NamedTuple):
 class EpsilonGreedy(MultiArmed):
     """Plays uniformly with a small probability, and otherwise the arm of least mean loss.
 
-    An arm that has not been played counts as the best, and ties go to the lowest arm.
+    An arm that has not been played counts as the best, and ties go to the lowest arm. If some
+    arms sleep, both the uniform play and the greedy choice are among the others.
 
     Args:
         num_arms: K, at least 2.
@@ -54,11 +55,18 @@ class EpsilonGreedy(MultiArmed):
         return State(jnp.int32(1), pulls, totals, jnp.array(True))
 
     def probabilities(self, state: State) -> Array:
+        return self._probabilities_among(state, None)
+
+    def _probabilities_among(self, state: State, available: Array | None) -> Array:
         state, rate = self._checked(state), self.exploration
         if self.decay_after is not None:
             rate = rate * jnp.minimum(1, self.decay_after / divisor(state.round))
-        greedy = choose(state.totals.value / divisor(state.pulls), state.pulls == 0, state.pulls)
-        return rate / self.num_arms + jnp.where(is_arm(greedy, self.num_arms), 1 - rate, 0)
+        means = state.totals.value / divisor(state.pulls)
+        greedy = choose(means, state.pulls == 0, state.pulls, available)
+        share = rate / self.num_arms
+        if available is not None:
+            share = jnp.where(available, rate / available.sum(dtype=float), 0)
+        return share + jnp.where(is_arm(greedy, self.num_arms), 1 - rate, 0)
 
     def _update(
         self, state: State, arm: Array, loss: Array, probability: Array | None

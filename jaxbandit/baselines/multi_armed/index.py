@@ -61,6 +61,14 @@ class IndexPolicy(MultiArmed):
     def select_from_bits(self, state: State, bits: RandomBits) -> Array:
         return self._checked(state).arm
 
+    def _probabilities_among(self, state: State, available: Array) -> Array:
+        state = self._checked(state)
+        mean, radius, forced = self._assess(state)
+        forced |= state.pulls == 0
+        index = jnp.where(forced, 0, mean - self.radius_scale * radius)
+        best = choose(index, forced, state.pulls, available)
+        return is_arm(jnp.where(available[state.arm], state.arm, best), self.num_arms).astype(float)
+
     def _update(
         self, state: State, arm: Array, loss: Array, probability: Array | None
     ) -> tuple[State, Info]:
@@ -69,7 +77,8 @@ class IndexPolicy(MultiArmed):
             pulls=state.pulls + is_arm(arm, self.num_arms).astype(jnp.int32),
             sound=state.sound & jnp.isfinite(loss) & self._is_within_horizon(state.round),
         )
-        state, (mean, radius, forced) = self._observe(state, arm, loss)
+        state = self._observe(state, arm, loss)
+        mean, radius, forced = self._assess(state)
         radius = self.radius_scale * radius
         index = jnp.where(forced, 0, mean - radius)
         sound = state.sound & jnp.isfinite(index).all()
@@ -85,11 +94,17 @@ class IndexPolicy(MultiArmed):
         """`State.samples` before the first round."""
 
     @abc.abstractmethod
-    def _observe(self, state: State, arm: Array, loss: Array) -> tuple[State, Info]:
-        """Add the loss to `samples`, and assess the arms. `round` and `pulls` have moved on."""
+    def _observe(self, state: State, arm: Array, loss: Array) -> State:
+        """Add the loss to `samples`. `round` and `pulls` have moved on."""
+
+    @abc.abstractmethod
+    def _assess(self, state: State) -> Info:
+        """The arms' means and radii for the coming round, before `radius_scale`."""
 
 
-def choose(index: Array, forced: Array, pulls: Array) -> Array:
-    """The least pulled of the forced arms, or with none, the arm of least index."""
+def choose(index: Array, forced: Array, pulls: Array, available: Array | None = None) -> Array:
+    """Of the available arms, the least pulled that is forced, or with none, that of least index."""
+    if available is not None:
+        index, forced = jnp.where(available, index, jnp.inf), forced & available
     is_behind = (index > index.min()).astype(jnp.int32)
     return jnp.where(forced, pulls + jnp.iinfo(jnp.int32).min, is_behind).argmin().astype(jnp.int32)

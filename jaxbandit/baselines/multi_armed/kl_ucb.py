@@ -51,13 +51,15 @@ class KLUCB(IndexPolicy, UnitLosses):
     def _no_samples(self) -> CompensatedSum:
         return CompensatedSum.zeros(self.num_arms)
 
-    def _observe(self, state: State, arm: Array, loss: Array) -> tuple[State, Info]:
+    def _observe(self, state: State, arm: Array, loss: Array) -> State:
         totals = state.samples.add(jnp.where(is_arm(arm, self.num_arms), loss, 0))
+        return state._replace(samples=totals)
+
+    def _assess(self, state: State) -> Info:
         log_round, pulls = jnp.log(divisor(state.round)), divisor(state.pulls)
         confidence = log_round + self.log_log_weight * jnp.log(jnp.maximum(log_round, 1))
-        mean = totals.value / pulls
-        info = Info(mean, kl_radius(mean, confidence / pulls), state.pulls == 0)
-        return state._replace(samples=totals), info
+        mean = state.samples.value / pulls
+        return Info(mean, kl_radius(mean, confidence / pulls), state.pulls == 0)
 
 
 def kl_radius(mean: Array, divergence: Array) -> Array:

@@ -12,6 +12,7 @@ from jaxbandit.baselines.base import MultiArmed
 from jaxbandit.numerics.arms import is_arm, or_nan
 from jaxbandit.numerics.compensated import CompensatedSum
 from jaxbandit.numerics.tsallis import solve_tsallis
+from jaxbandit.policies.sleeping import leader_among
 
 
 class State(NamedTuple):
@@ -52,6 +53,11 @@ class Leader(MultiArmed):
 
     def probabilities(self, state: State) -> Array:
         return self._checked(state).probabilities
+
+    def _probabilities_among(self, state: State, available: Array) -> Array:
+        state = self._checked(state)
+        scaled_loss = state.learning_rate * state.cumulative_loss.value
+        return leader_among(state.probabilities, scaled_loss, available)
 
     def is_sound(self, state: State) -> Array:
         # Normalising spreads a NaN in any arm's total to every arm.

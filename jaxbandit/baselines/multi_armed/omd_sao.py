@@ -222,6 +222,11 @@ class SAOHT(_HighProbability):
             descent=self._start_descent(jnp.asarray(self.horizon, float)),
         )
 
+    def _probabilities_among(self, state: State, available: Array) -> Array:
+        self._refuse_sleeping_arms(
+            "it eliminates arms for good, and its tests assume that all are drawn alike", "OMDLBHT"
+        )
+
     def is_sound(self, state: State) -> Array:
         state = self._checked(state)
         return jnp.isfinite(state.weighted.value + state.probabilities).all()

@@ -106,7 +106,7 @@ class RobustMOSS(IndexPolicy):
         large = Large(by_level, zeros, zeros, zeros.astype(jnp.int32))
         return SaturatedMean(CompensatedSum.of(zeros), large)
 
-    def _observe(self, state: State, arm: Array, loss: Array) -> tuple[State, Info]:
+    def _observe(self, state: State, arm: Array, loss: Array) -> State:
         small, large = state.samples
         unit, played = self.sigma ** (1 / self.epsilon), is_arm(arm, self.num_arms)
         is_large = played & (jnp.abs(loss) > large.threshold)
@@ -131,10 +131,13 @@ class RobustMOSS(IndexPolicy):
         is_stale = (is_large | (state.pulls > large.level_end)).any()
         large = lax.cond(is_stale, revise, lambda large: large, large)
         small = small.add(jnp.where(played & ~is_large, loss, 0))
-        pulls = divisor(state.pulls)
+        return state._replace(samples=SaturatedMean(small, large))
+
+    def _assess(self, state: State) -> Info:
+        (small, large), pulls = state.samples, divisor(state.pulls)
+        unit = self.sigma ** (1 / self.epsilon)
         radius = (1 + self.margin) * unit * power(self._phi(pulls), 1 - 1 / self.epsilon)
-        info = Info((small.value + large.total) / pulls, radius, state.pulls == 0)
-        return state._replace(samples=SaturatedMean(small, large)), info
+        return Info((small.value + large.total) / pulls, radius, state.pulls == 0)
 
     def _phi(self, pulls: Array) -> Array:
         return jnp.maximum(1, math.log(2) * log2(self.horizon / self.num_arms / pulls)) / pulls

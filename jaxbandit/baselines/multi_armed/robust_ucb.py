@@ -121,45 +121,54 @@ class RobustUCB(IndexPolicy):
         kind = CatoniMean if self.estimator == "catoni" else MedianOfMeans
         return kind.empty(self.num_arms, self._last_round())
 
-    def _observe(self, state: State, arm: Array, loss: Array) -> tuple[State, Info]:
-        confidence = 2 * jnp.log(state.round.astype(float))
-        return getattr(self, f"_{self.estimator}")(state, arm, loss, confidence)
+    def _observe(self, state: State, arm: Array, loss: Array) -> State:
+        confidence = _confidence(state)
+        if self.estimator == "truncated":
+            unit = self.sigma ** (1 / self.epsilon)
+            limit = divisor(state.pulls[arm]) * power(jnp.abs(loss) / unit, -self.epsilon)
+            last_confidence = 2 * math.log(self._last_round() + 1)
+            samples = state.samples.add(arm, loss, limit, confidence, last_confidence)
+            is_sound = ~samples.pending.overflowed
+        elif self.estimator == "median_of_means":
+            samples = state.samples.add(arm, loss, state.pulls, confidence)
+            # The sort would hide an overflowed sum.
+            is_sound = jnp.isfinite(samples.prefixes.value[arm, state.pulls[arm]])
+        else:
+            pulls, forced = _catoni_pulls(state)
+            variance = self._central_moment()
+            alpha = jnp.sqrt(2 * confidence * (pulls - 2 * confidence) / variance) / pulls
+            samples = state.samples.add(state.round - 1, arm, loss, alpha, ~forced)
+            # A traced epsilon could not be checked on the host.
+            is_sound = self.epsilon == 2
+        return state._replace(samples=samples, sound=state.sound & is_sound)
 
-    def _truncated(
-        self, state: State, arm: Array, loss: Array, confidence: Array
-    ) -> tuple[State, Info]:
-        unit = self.sigma ** (1 / self.epsilon)
-        limit = divisor(state.pulls[arm]) * power(jnp.abs(loss) / unit, -self.epsilon)
-        last_confidence = 2 * math.log(self._last_round() + 1)
-        samples = state.samples.add(arm, loss, limit, confidence, last_confidence)
-        radius = 4 * unit * power(confidence / divisor(state.pulls), 1 - 1 / self.epsilon)
-        state = state._replace(samples=samples, sound=state.sound & ~samples.pending.overflowed)
-        return state, Info(samples.mean(state.pulls), radius, state.pulls == 0)
-
-    def _median_of_means(
-        self, state: State, arm: Array, loss: Array, confidence: Array
-    ) -> tuple[State, Info]:
-        samples = state.samples.add(arm, loss, state.pulls, confidence)
-        unit = (12 * self._central_moment()) ** (1 / self.epsilon)
-        least_pulls = 2 + 16 * confidence
-        radius = unit * power(least_pulls / divisor(state.pulls), 1 - 1 / self.epsilon)
-        # The sort would hide an overflowed sum.
-        sound = state.sound & jnp.isfinite(samples.prefixes.value[arm, state.pulls[arm]])
-        info = Info(samples.mean, radius, state.pulls.astype(float) < least_pulls)
-        return state._replace(samples=samples, sound=sound), info
-
-    def _catoni(
-        self, state: State, arm: Array, loss: Array, confidence: Array
-    ) -> tuple[State, Info]:
-        variance, forced = self._central_moment(), state.pulls.astype(float) < 4 * confidence
-        pulls = jnp.maximum(state.pulls.astype(float), 4 * confidence)
-        alpha = jnp.sqrt(2 * confidence * (pulls - 2 * confidence) / variance) / pulls
-        samples = state.samples.add(state.round - 1, arm, loss, alpha, ~forced)
-        # A traced epsilon could not be checked on the host.
-        state = state._replace(samples=samples, sound=state.sound & (self.epsilon == 2))
-        return state, Info(samples.mean, jnp.sqrt(4 * variance * confidence / pulls), forced)
+    def _assess(self, state: State) -> Info:
+        confidence, exponent = _confidence(state), 1 - 1 / self.epsilon
+        if self.estimator == "truncated":
+            unit = self.sigma ** (1 / self.epsilon)
+            radius = 4 * unit * power(confidence / divisor(state.pulls), exponent)
+            return Info(state.samples.mean(state.pulls), radius, state.pulls == 0)
+        if self.estimator == "median_of_means":
+            unit = (12 * self._central_moment()) ** (1 / self.epsilon)
+            least_pulls = 2 + 16 * confidence
+            radius = unit * power(least_pulls / divisor(state.pulls), exponent)
+            return Info(state.samples.mean, radius, state.pulls.astype(float) < least_pulls)
+        pulls, forced = _catoni_pulls(state)
+        radius = jnp.sqrt(4 * self._central_moment() * confidence / pulls)
+        return Info(state.samples.mean, radius, forced)
 
     def _central_moment(self) -> Scalar:
         if self.central_moment is not None:
             return self.central_moment
         return implied_central_moment(self.epsilon, self.sigma)
+
+
+def _confidence(state: State) -> Array:
+    """g."""
+    return 2 * jnp.log(state.round.astype(float))
+
+
+def _catoni_pulls(state: State) -> tuple[Array, Array]:
+    """The pulls, raised to the 4 g that Catoni's estimator needs, and the arms that have fewer."""
+    pulls, least = state.pulls.astype(float), 4 * _confidence(state)
+    return jnp.maximum(pulls, least), pulls < least

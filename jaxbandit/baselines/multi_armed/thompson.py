@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbandit.baselines.arguments import NonNegative, Positive, number
-from jaxbandit.baselines.base import MultiArmed, divisor
+from jaxbandit.baselines.base import MultiArmed, divisor, least_available
 from jaxbandit.baselines.multi_armed.index import choose
 from jaxbandit.baselines.multi_armed.unit_losses import UnitLosses
 from jaxbandit.core.arrays import Scalar
@@ -57,11 +57,14 @@ class BetaThompson(UnitLosses):
         return BetaState(counts, counts, coins, jnp.array(True))
 
     def select_from_bits(self, state: BetaState, bits: RandomBits) -> Array:
+        return self._select_among(state, bits, None)
+
+    def _select_among(self, state: BetaState, bits: RandomBits, available: Array | None) -> Array:
         state = self._checked(state)
         shapes = 1 + jnp.concatenate([state.ones, state.zeros]).astype(float)
         ones, zeros = jnp.split(gamma(several(bits, len(shapes)), shapes), 2)
         # The Beta draw is ones / (ones + zeros), which rises with this ratio.
-        return (ones / zeros).argmin().astype(jnp.int32)
+        return least_available(ones / zeros, available)
 
     def _update(
         self, state: BetaState, arm: Array, loss: Array, probability: Array | None
@@ -96,6 +99,9 @@ class GaussianThompson(MultiArmed):
     Its play does not depend on the unit or the level of the losses. An arm whose losses have all
     been equal is taken to be constant, so on losses with few values give a `noise_level`.
 
+    While losses are awaited, in an `Agent` or under `delay=`, the first pulls are not made in turn.
+    Each arm that still lacks them is played with probability 1/K instead.
+
     Args:
         num_arms: K, at least 2.
         alpha: any value below 0 has optimal regret, and 0 or more does not.
@@ -125,18 +131,27 @@ class GaussianThompson(MultiArmed):
         return GaussianState(jnp.zeros(self.num_arms, jnp.int32), zeros, zeros, jnp.array(True))
 
     def select_from_bits(self, state: GaussianState, bits: RandomBits) -> Array:
+        return self._select_among(state, bits, None)
+
+    def _select_among(
+        self, state: GaussianState, bits: RandomBits, available: Array | None
+    ) -> Array:
         state, bits = self._checked(state), several(bits, self.num_arms)
         pulls = divisor(state.pulls)
         if self.noise_level is None:
-            forced = pulls < jnp.maximum(2, 3 - jnp.floor(2 * self.alpha))
             freedom = jnp.maximum(pulls + 2 * self.alpha - 1, 1)
             noise = jnp.sqrt(state.squares.value / (pulls * freedom)) * student_t(bits, freedom)
         else:
-            forced = state.pulls == 0
             noise = self.noise_level / jnp.sqrt(pulls) * standard_normal(bits)
         # Measured from the least, the means keep their small differences at any level.
         gaps = (state.means.value - state.means.value.min()) + state.means.error
-        return choose(gaps + self.posterior_scale * noise, forced, state.pulls)
+        draws = gaps + self.posterior_scale * noise
+        return choose(draws, self._starting_arms(state), state.pulls, available)
+
+    def _starting_arms(self, state: GaussianState) -> Array:
+        if self.noise_level is not None:
+            return state.pulls == 0
+        return divisor(state.pulls) < jnp.maximum(2, 3 - jnp.floor(2 * self.alpha))
 
     def _update(
         self, state: GaussianState, arm: Array, loss: Array, probability: Array | None

@@ -39,9 +39,11 @@ class UCB1(IndexPolicy):
     def _no_samples(self) -> CompensatedSum:
         return CompensatedSum.zeros(self.num_arms)
 
-    def _observe(self, state: State, arm: Array, loss: Array) -> tuple[State, Info]:
+    def _observe(self, state: State, arm: Array, loss: Array) -> State:
         totals = state.samples.add(jnp.where(is_arm(arm, self.num_arms), loss, 0))
+        return state._replace(samples=totals)
+
+    def _assess(self, state: State) -> Info:
         confidence = 2 * jnp.log(divisor(state.round - 1))
         pulls = divisor(state.pulls)
-        info = Info(totals.value / pulls, jnp.sqrt(confidence / pulls), state.pulls == 0)
-        return state._replace(samples=totals), info
+        return Info(state.samples.value / pulls, jnp.sqrt(confidence / pulls), state.pulls == 0)
