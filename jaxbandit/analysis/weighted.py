@@ -9,9 +9,12 @@ from numpy.typing import ArrayLike
 
 from jaxbandit.core import checks
 
-# Johnson's correction for skew would be 1.45 at the 95% level. It supposes that the sample shows
-# the true skew, but the samples that fall short of a heavy tail's mean also hide most of its skew.
-_SKEW_ALLOWANCE = 4
+# Johnson's correction moves both ends by 1.45 units of skew at the 95% level. It supposes that the
+# sample shows the true skew, but samples that fall short of a heavy tail's mean also hide most of
+# its skew, so the end towards the tail moves farther.
+_AWAY_FROM_TAIL, _TOWARDS_TAIL = 1.45, 4
+# Residuals that rest on this many rows are trusted half way.
+_FEW_ROWS = 8
 # The typical spread of a loss is judged from at least this many rows, and this share of them.
 _TYPICAL_ROWS, _TYPICAL_SHARE = 100, 0.05
 
@@ -35,8 +38,9 @@ def weighted_mean(
     """sum(weight * loss) / sum(weight) over independent rows, with a confidence interval.
 
     With equal weights and symmetric losses the interval is Student's. It is wider where a few rows
-    carry the weight, and reaches farther on the side to which the weighted losses are skewed. It
-    cannot allow for a kind of row that is so rarely logged that the log has none.
+    carry the weight, and reaches farther on the side to which the weighted losses are skewed. For
+    zeros and ones it is the exact binomial interval at the effective number of rows. It cannot
+    allow for a kind of row that is so rarely logged that the log has none.
 
     Args:
         losses, weights: [rows]. The weights may be in any unit, and some may be 0.
@@ -63,8 +67,11 @@ def weighted_mean(
 
     if width := np.ptp(losses):
         mean = shares @ losses
-        # In units of the range, so that cubes neither overflow nor vanish.
-        below, above = width * _margins((losses - mean) / width, shares, level)
+        # Rewards of 0 and 1 are losses of 0 and -1.
+        if width == 1 and np.isin(losses, (-1, 0, 1)).all():
+            below, above = _margins_of_rate(losses > losses.min(), shares, level)
+        else:  # In units of the range, so that cubes neither overflow nor vanish.
+            below, above = width * _margins((losses - mean) / width, shares, level)
     elif len(losses) > 1 and least < greatest:
         # No click in ten rows does not show that there never is one. This is the largest share of
         # other losses that so many rows could have missed, as in the rule of three.
@@ -88,15 +95,32 @@ def _margins(residuals: np.ndarray, shares: np.ndarray, level: float) -> np.ndar
     freedom = 1 / (seen / max(1 / concentration - 1, 1e-9) + (1 - seen) / typical_freedom)
 
     quantile = (1 + level) / 2
-    margin = max(
-        scipy.special.stdtrit(freedom, quantile) * math.sqrt(variance),
-        # The heavy rows may be alike by luck, so take them to vary at least as the others do.
-        scipy.special.stdtrit(typical_freedom, quantile) * math.sqrt(typical * concentration),
+    margin = scipy.special.stdtrit(freedom, quantile) * math.sqrt(variance)
+    # If the residuals' sum rests on a few rows, these may be small by luck, as when no heavy row
+    # has a click. The fewer they are, the more we take them to vary as the other rows do.
+    if_typical = scipy.special.stdtrit(typical_freedom, quantile) * math.sqrt(
+        typical * concentration
     )
+    telling_rows = (errors @ errors) ** 2 / np.sum(errors**4) if np.any(errors**4) else 0.0
+    trust = telling_rows / (telling_rows + _FEW_ROWS)
+    margin += (1 - trust) * max(if_typical - margin, 0)
+
     # Johnson's correction grows with the level as 2 z^2 + 1.
     growth = (2 * scipy.special.ndtri(quantile) ** 2 + 1) / (2 * 1.96**2 + 1)
-    skew = _SKEW_ALLOWANCE * growth * np.sum(errors**3) / variance if variance else 0.0
-    return margin + np.maximum([-skew, skew], 0)
+    skew = growth * np.sum(errors**3) / variance if variance else 0.0
+    near, far = margin - trust * _AWAY_FROM_TAIL * abs(skew), margin + _TOWARDS_TAIL * abs(skew)
+    return np.maximum([near, far] if skew > 0 else [far, near], 0)
+
+
+def _margins_of_rate(is_one: np.ndarray, shares: np.ndarray, level: float) -> np.ndarray:
+    """Clopper and Pearson's exact interval, for as many plain rows as these are worth."""
+    ones, zeros = shares[is_one].sum(), shares[~is_one].sum()
+    errors = shares * np.where(is_one, zeros, -ones)
+    # They are worth fewer than their weights suggest if the rarer outcome has the heavy rows.
+    rows = 1 / max(shares @ shares, errors @ errors / (ones * zeros))
+    tail = (1 - level) / 2
+    counts = rows * np.array([ones, zeros])
+    return np.array([ones, zeros]) - scipy.special.betaincinv(counts, counts[::-1] + 1, tail)
 
 
 def _typical_variance(residuals: np.ndarray, shares: np.ndarray) -> tuple[float, float]:

@@ -11,7 +11,7 @@ NOISES = {
     "student 1.7": lambda rng, rows: rng.standard_t(1.7, rows),
     "pareto 2.2": lambda rng, rows: rng.pareto(2.2, rows) - 1 / 1.2,
     "pareto 1.6": lambda rng, rows: rng.pareto(1.6, rows) - 1 / 0.6,
-    "clicks": lambda rng, rows: (rng.random(rows) < 0.05) - 0.05,
+    "rare jumps": lambda rng, rows: (rng.random(rows) < 0.05) - 0.05,
 }
 
 
@@ -79,6 +79,22 @@ def test_rows_of_no_weight_do_not_count(weight):
 def test_no_clicks_give_the_exact_binomial_interval():
     exact = scipy.stats.binomtest(0, 10).proportion_ci()
     assert weighted_mean(np.zeros(10), np.ones(10), span=(0, 1)) == pytest.approx((0, *exact, 10))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_clicks_give_the_exact_binomial_interval(sign):
+    exact = scipy.stats.binomtest(3, 112).proportion_ci()
+    _, low, high, _ = weighted_mean(sign * (np.arange(112) < 3), np.full(112, 7))
+    assert sorted([sign * low, sign * high]) == pytest.approx(exact)
+
+
+@pytest.mark.parametrize("log", [name for name in LOGS if name != "by context"])
+@pytest.mark.parametrize("rate", [0.01, 0.15])
+def test_the_interval_covers_a_rate_of_clicks(rate, log):
+    rng = np.random.default_rng(8)
+    logs = (LOGS[log](rng, lambda rng, rows: rng.random(rows) < rate) for _ in range(500))
+    found = [weighted_mean(*each, span=(0, 1)) for each in logs]
+    assert np.mean([-1e-9 <= each.low <= rate <= each.high <= 1 + 1e-9 for each in found]) >= 0.93
 
 
 def test_too_little_gives_no_interval():
