@@ -24,6 +24,7 @@ _DASHES = "-", (0, (5, 2)), (0, (6, 1.5, 1.5, 1.5)), (0, (2.5, 1.5))
 # A panel whose regret is this many times less than another's would be flat on their common scale.
 _WIDEST_SHARED_RANGE = 200
 _MOST_PANELS = 36
+_MOST_TICKS = 6
 _LEGEND_ROWS = 20
 _LONGEST_LEGEND = 160
 
@@ -319,6 +320,15 @@ def _dress(ax: "Axes", style: Style) -> None:
     # Setting a scale again would drop the names from an axis of names.
     if ax.get_xscale() != (scale := "linear" if style.scale == "linear" else "log"):
         ax.set_xscale(scale)
+    values = np.unique(
+        np.concatenate([line.get_xydata()[:, 0] for line in ax.lines if line in _captions])
+    )
+    if scale == "log" and style.x != "round" and len(values) <= _MOST_TICKS:
+        # Matplotlib's own labels run into each other on a log axis of about one decade.
+        ax.set_xticks(values, [*labels.texts(values.tolist()).values()])
+        ax.set_xticks([], minor=True)
+    elif scale == "log" and style.x != "round":
+        ax.set_xscale("log")  # This drops the ticks that an earlier call fixed.
     ax.set_yscale("log" if style.scale == "loglog" else "linear")
     ax.grid(alpha=0.25, linewidth=0.6)
     ax.spines[["top", "right"]].set_visible(False)
@@ -330,7 +340,7 @@ def _legend(owner: Any, ax: "Axes", place: str) -> None:
         found = [zip(*panel.get_legend_handles_labels(), strict=True) for panel in owner.axes]
         by_name = {name: handle for pairs in found for handle, name in pairs}
         handles, names = list(by_name.values()), list(by_name)
-    options: dict[str, Any] = {"frameon": False, "fontsize": "small"}
+    options: dict[str, Any] = {"frameon": False, "fontsize": "small", "handlelength": 3.5}
     if len(names) > _LONGEST_LEGEND:
         options["title"] = f"The first {_LEGEND_ROWS} of {len(names):,} curves; use x or select"
         handles, names = handles[:_LEGEND_ROWS], names[:_LEGEND_ROWS]

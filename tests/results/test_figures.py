@@ -101,6 +101,13 @@ def test_curves_of_other_horizons_and_axes_say_so():
     assert (ax.get_xlabel(), "rounds" in ax.get_ylabel()) == ("gap or size", False)
 
 
+def test_a_short_log_axis_is_marked_at_its_values():
+    ax = made(size=[300, 1000, 3000]).plot(Figure(), x="size", scale="loglog")
+    assert [text.get_text() for text in ax.get_xticklabels(which="both")] == ["300", "1000", "3000"]
+    made(size=[10**power for power in range(8)]).plot(ax, x="size", scale="loglog")
+    assert 1e6 in ax.get_xticks()
+
+
 def test_slopes_are_those_of_the_power_laws():
     result = made(lambda t, gap: np.minimum(t, 3 * t**0.5) / gap, gap=[1.0, 2.0])
     assert legend(result.select(gap=1).plot(Figure(), slope=True)) == [
