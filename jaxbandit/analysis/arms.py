@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
 
+from jaxbandit.analysis.weighted import weighted_mean
 from jaxbandit.core import checks
 from jaxbandit.data.table import Table
 from jaxbandit.results.intervals import Estimate, estimate_mean
@@ -25,6 +25,15 @@ class Arms(NamedTuple):
         return [best, *(arm for arm in others if not self.behind.low[arm] > 0)]
 
 
+class Spread(NamedTuple):
+    """What a mean does not tell of each arm's values [K]. A log's weights count."""
+
+    median: np.ndarray
+    percentile_99: np.ndarray
+    rows: np.ndarray
+    effective_rows: np.ndarray
+
+
 def samples_of(table: Table) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each arm's losses and their weights."""
     samples = table.samples or table.values.T
@@ -40,28 +49,27 @@ def from_rounds(losses: np.ndarray) -> Arms:
 
 
 def from_log(table: Table) -> Arms:
-    """The arms' samples are independent, so they are compared by Welch's interval."""
-    samples = [(losses, weights / weights.sum()) for losses, weights in samples_of(table)]
-    means = np.array([shares @ losses for losses, shares in samples])
-    sizes = np.array([1 / (shares @ shares) for _, shares in samples])
-    freedom = np.where(sizes > 1 + 1e-9, sizes - 1, np.nan)
-    variances = np.array([np.square(shares * (x - shares @ x)).sum() for x, shares in samples])
-    variances *= sizes / freedom
-    # A few equal values, such as no click in ten, do not show that an arm never varies.
-    is_flat = np.array([np.ptp(losses) == 0 for losses, _ in samples])
-    variances = np.where(is_flat, np.nan_to_num(variances * sizes).max() / sizes, variances)
-    best = means.argmin()
-    joint, parts = variances + variances[best], variances**2 / freedom
-    with np.errstate(invalid="ignore"):
-        joint_freedom = np.where(joint > 0, joint**2 / (parts + parts[best]), freedom)
-    return Arms(
-        _student(means, variances, freedom), _student(means - means[best], joint, joint_freedom)
-    )
+    """The arms' samples are independent, so a difference's margins add in squares."""
+    samples = samples_of(table)
+    span = min(x.min() for x, _ in samples), max(x.max() for x, _ in samples)
+    mean, low, high, _ = np.array([weighted_mean(*own, _LEVEL, span=span) for own in samples]).T
+    below, above, best = mean - low, high - mean, mean.argmin()
+    # A gap is least where the arm is at its low end and the best arm at its high end.
+    gap = mean - mean[best]
+    behind = Estimate(gap, gap - np.hypot(below, above[best]), gap + np.hypot(above, below[best]))
+    return Arms(Estimate(mean, low, high), behind)
 
 
-def _student(means: np.ndarray, variances: np.ndarray, freedom: np.ndarray) -> Estimate:
-    margin = scipy.special.stdtrit(freedom, (1 + _LEVEL) / 2) * np.sqrt(variances)
-    return Estimate(means, means - margin, means + margin)
+def spread_of(samples: list[tuple[np.ndarray, np.ndarray]]) -> Spread:
+    def figures(values: np.ndarray, weights: np.ndarray) -> tuple[float, ...]:
+        shares = weights / weights.sum()
+        # Both are values that occur, as a click is 0 or 1.
+        quantiles = np.quantile(
+            values, [0.5, 0.99], weights=weights if np.ptp(weights) else None, method="inverted_cdf"
+        )
+        return *quantiles, len(values), 1 / (shares @ shares)
+
+    return Spread(*np.array([figures(*own) for own in samples]).T)
 
 
 def pile_at_the_top(losses: np.ndarray) -> float:

@@ -11,20 +11,22 @@ import numpy as np
 from jaxbandit.analysis import findings, markup, report
 from jaxbandit.analysis.arms import from_log, from_rounds
 from jaxbandit.analysis.catalogue import build_policy
+from jaxbandit.analysis.meaning import MEANINGS
 from jaxbandit.analysis.outcome import Outcome, Standing
 from jaxbandit.analysis.tails import estimate_tails
+from jaxbandit.baselines.multi_armed.unit_losses import UnitLosses
 from jaxbandit.core import checks
 from jaxbandit.data.features import read_features
-from jaxbandit.data.table import as_table
+from jaxbandit.data.table import Table, as_table
 from jaxbandit.environments.empirical import Empirical
 from jaxbandit.environments.tables import Bootstrap, Replay
 from jaxbandit.results.intervals import Estimate, estimate_mean
 from jaxbandit.results.result import Result
-from jaxbandit.simulation.sweep import sweep
+from jaxbandit.simulation.experiment import run_experiment
+from jaxbandit.simulation.instances import Instance
 
 DEFAULT_RUNS = 32
 _LONGEST_DEFAULT, _SHORTEST_DEFAULT = 300_000, 1000
-_SHOWN_ARMS = 20
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -36,6 +38,9 @@ class Comparison(Outcome):
         replay, epsilon, sigma: the problem that the algorithms were given.
         arms: `arms.loss` and `arms.behind` have a `mean`, `low` and `high` [K], over the rows in
             play. `arms.leaders` lists the best arm and those that the table cannot tell from it.
+            These are losses even if the table held rewards, which are printed as rewards.
+        spread: each arm's `median` and `percentile_99`, of the values as they are printed, its
+            `rows`, and the `effective_rows` of equal weight that they are worth.
         result: every run's regret, in the table's unit.
         ranking: best first, each with its `algorithm`, `regret`, `behind`, `failed_runs`, `knobs`.
         notes: limits of this comparison.
@@ -56,12 +61,18 @@ class Comparison(Outcome):
         return (
             markup.tag("p", *findings.verdict(self), findings.setting(self))
             + markup.table(findings.RANKING_HEADINGS, findings.ranking_rows(self))
-            + markup.table(findings.ARM_HEADINGS, findings.arm_rows(self, _SHOWN_ARMS))
-            + markup.tag("p", findings.size(self.table), *self.table.notes, *findings.remarks(self))
+            + markup.table(findings.arm_headings(self), findings.arm_rows(self))
+            + markup.tag(
+                "p",
+                *findings.more_arms(self),
+                findings.size(self.table),
+                *self.table.notes,
+                *findings.remarks(self),
+            )
         )
 
 
-def default_algorithms(*, has_features: bool, replay: bool) -> list[str]:
+def default_algorithms(*, has_features: bool, replay: bool, is_binary: bool = False) -> list[str]:
     """AutoINF, the paper's algorithms, Thompson sampling, and no rule that is unconfirmed."""
     if has_features:
         ours = ["LinearHTSPM.practical", "BonusExp2.practical", "BonusINF.practical"]
@@ -69,7 +80,8 @@ def default_algorithms(*, has_features: bool, replay: bool) -> list[str]:
     else:
         ours = ["BonusINF.practical", "BonusINF"]
         rival = "TsallisINF"
-    return ["AutoINF", *ours, "GaussianThompson", rival, "Uniform"]
+    thompson = "BetaThompson" if is_binary else "GaussianThompson"
+    return ["AutoINF", *ours, thompson, rival, "Uniform"]
 
 
 def default_horizon(num_arms: int, features: np.ndarray | None) -> int:
@@ -98,7 +110,8 @@ def compare(
 
     This is `jaxbandit compare` as a function. The algorithms see the losses in units of
     sigma^(1/epsilon), so that those made for losses in [0, 1] do not rise or fall with the table's
-    unit. Regret is in the table's unit.
+    unit. Regret is in the table's unit. On a table of zeros and ones Thompson sampling is
+    `BetaThompson`, which sees the losses as 0 and 1.
 
     Args:
         table: a `Table`, or anything that `read_table` takes.
@@ -111,13 +124,41 @@ def compare(
         **reading: options of `read_table`, such as `values="rewards"`.
     """
     table = as_table(table, replay=replay, **reading)
-    num_arms = len(table.names)
     if features is not None:
         try:
             features = read_features(features, table.names, quiet=reading.get("quiet", False))
         except ValueError as error:
             where = " (give that option to jb.read_features, and its result to compare)"
             raise ValueError(f"{error}{where * ('=' in str(error))}") from None
+    return compare_table(
+        table,
+        reading.get("values", "losses"),
+        features=features,
+        replay=replay,
+        algorithms=algorithms,
+        epsilon=epsilon,
+        sigma=sigma,
+        horizon=horizon,
+        runs=runs,
+        seed=seed,
+    )
+
+
+def compare_table(
+    table: Table,
+    values: str,
+    *,
+    features: np.ndarray | None,
+    replay: bool,
+    algorithms: Sequence[str],
+    epsilon: float | None,
+    sigma: float | None,
+    horizon: int | None,
+    runs: int,
+    seed: int,
+) -> Comparison:
+    """`compare` once everything is read. `values` says what the table's losses were made from."""
+    num_arms, meaning = len(table.names), MEANINGS[values]
     if horizon is None:
         horizon = len(table) if replay else default_horizon(num_arms, features)
     horizon = checks.horizon(horizon)
@@ -129,39 +170,52 @@ def compare(
             f"{horizon:,}; lower the horizon, or do not replay"
         )
     losses = table.values[:horizon] if replay else table.values
-    if not np.ptp(np.concatenate(table.samples) if table.samples else losses, axis=-1).any():
+    every_loss = np.concatenate(table.samples) if table.samples else losses
+    if not np.ptp(every_loss, axis=-1).any():
         raise ValueError("all the arms have the same losses, so there is nothing to compare")
+    # Rewards of 0 and 1 have become losses of 0 and -1.
+    least = float(every_loss.min())
+    is_binary = least in (0, -1) and bool(((every_loss == least) | (every_loss == least + 1)).all())
 
-    def environment(unit: float) -> Any:
+    def environment(unit: float, origin: float = 0.0) -> Any:
         if table.samples:
-            return Empirical([np.divide(own, unit) for own in table.samples], table.weights)
-        return Replay(losses / unit) if replay else Bootstrap(losses / unit)
+            samples = [np.subtract(own, origin) / unit for own in table.samples]
+            return Empirical(samples, table.weights)
+        return (Replay if replay else Bootstrap)((losses - origin) / unit)
 
-    tails = estimate_tails(table)
+    tails = dataclasses.replace(estimate_tails(table), _meaning=meaning)
     epsilon = float(checks.epsilon(tails.epsilon if epsilon is None else epsilon))
     bound = environment(1.0).moment_bound(epsilon)
     sigma = float(checks.positive("sigma", bound if sigma is None else sigma))
     unit = sigma ** (1 / epsilon)
 
     algorithms = [algorithms] if isinstance(algorithms, str) else algorithms
-    names = algorithms or default_algorithms(has_features=features is not None, replay=replay)
+    names = algorithms or default_algorithms(
+        has_features=features is not None, replay=replay, is_binary=is_binary
+    )
     policies = {
         name: build_policy(
             name, num_arms=num_arms, features=features, epsilon=epsilon, sigma=1.0, horizon=horizon
         )
         for name in names
     }
-    result = sweep(
-        policies,
-        environment(unit),
+    unscaled = [name for name in policies if is_binary and isinstance(policies[name], UnitLosses)]
+    scaled, coins = environment(unit), environment(1.0, least) if unscaled else None
+    # The one stream gives all the algorithms the same rows, in whichever unit.
+    result = run_experiment(
+        [Instance(policies[name], coins if name in unscaled else scaled, 0) for name in policies],
+        [{"policy": name} for name in policies],
         horizon=horizon,
         runs=runs,
         seed=seed,
+        part=None,
         on_failure="mark",
         check_moments=False,
     )
     config = result.config | {"arms": list(table.names), "loss_unit": unit}
-    result = dataclasses.replace(result, regret=result.regret * unit, config=config)
+    config |= {"binary": unscaled} if is_binary else {}
+    units = np.array([1 if name in unscaled else unit for name in policies], result.regret.dtype)
+    result = dataclasses.replace(result, regret=result.regret * units[:, None, None], config=config)
 
     arms, notes = from_log(table) if table.samples else from_rounds(losses), []
     if sigma < bound * (1 - 1e-5):
@@ -169,7 +223,7 @@ def compare(
     if features is not None:
         notes.append(_linearity(features, arms.loss.mean))
     ranking = _ranked(result, policies)
-    return Comparison(table, tails, replay, epsilon, sigma, arms, result, ranking, notes)
+    return Comparison(table, tails, replay, epsilon, sigma, arms, result, ranking, notes, meaning)
 
 
 def _linearity(features: np.ndarray, means: np.ndarray) -> str:

@@ -8,7 +8,7 @@ from jaxbandit.data.table import Table
 from jaxbandit.results.intervals import Estimate
 from jaxbandit.results.regret import against
 
-ARM_HEADINGS = "arm", "mean loss", "95% interval", "behind the best"
+_SHOWN_ARMS = 20
 RANKING_HEADINGS = "algorithm", "regret", "95% interval", "behind the winner", "of uniform"
 
 
@@ -51,15 +51,42 @@ def ranking_rows(comparison: Outcome) -> list[tuple[str, ...]]:
     return rows
 
 
-def arm_rows(comparison: Outcome, most: int) -> list[tuple[str, ...]]:
+def arm_headings(comparison: Outcome) -> tuple[str, ...]:
+    counts = ["rows"] * bool(comparison.table.samples)
+    counts += ["effective rows"] * bool(comparison.table.weights)
+    mean = f"mean {comparison._meaning.noun}"
+    return "arm", mean, "95% interval", "behind the best", "median", "99th percentile", *counts
+
+
+def arm_rows(comparison: Outcome, most: int = _SHOWN_ARMS) -> list[tuple[str, ...]]:
     """Best first."""
     rows: list[tuple[str, ...]] = []
+    means, spread = comparison._meaning.estimate(comparison.arms.loss), comparison.spread
     for arm in np.argsort(comparison.means, kind="stable")[:most]:
-        loss, behind = (Estimate(*(own[arm] for own in each)) for each in comparison.arms)
-        ends = "-" if np.isnan(loss.low) else f"{loss.low:.6g} to {loss.high:.6g}"
-        name = comparison.table.names[arm]
-        rows.append((name, f"{loss.mean:.6g}", ends, _interval(behind) if rows else "-"))
+        mean, low, high = (own[arm] for own in means)
+        behind = Estimate(*(own[arm] for own in comparison.arms.behind))
+        cells = (
+            comparison.table.names[arm],
+            f"{mean:.6g}",
+            "-" if np.isnan(low) else f"{low:.6g} to {high:.6g}",
+            _interval(behind) if rows else "-",
+            f"{spread.median[arm]:.6g}",
+            f"{spread.percentile_99[arm]:.6g}",
+            f"{spread.rows[arm]:,.0f}",
+            _effective_rows(comparison, arm),
+        )
+        rows.append(cells[: len(arm_headings(comparison))])
     return rows
+
+
+def _effective_rows(comparison: Outcome, arm: int) -> str:
+    rows = comparison.spread.effective_rows[arm]
+    return f"{rows:,.{int(rows < 10)}f}"
+
+
+def more_arms(comparison: Outcome, most: int = _SHOWN_ARMS) -> list[str]:
+    count = len(comparison.table.names)
+    return [f"These are the best {most} of {count:,} arms; arms.csv has all."] * (count > most)
 
 
 def _interval(estimate: Estimate) -> str:
@@ -74,10 +101,13 @@ def knobs(standing: Standing) -> str:
 
 def best_arm(comparison: Outcome) -> str:
     names, means, leaders = comparison.table.names, comparison.means, comparison.arms.leaders
-    (best, mean, interval, _), (second, next_mean, *_) = arm_rows(comparison, 2)
+    (best, mean, interval, *_), (second, next_mean, *_) = arm_rows(comparison, 2)
     interval = "too few values for an interval" if interval == "-" else f"95% interval {interval}"
     relation = "tied with" if np.count_nonzero(means == means.min()) > 1 else "next is"
-    verdict = f"Best arm: {best} (mean loss {mean}, {interval}; {relation} {second}, {next_mean})"
+    if comparison.table.weights:
+        interval += f", from {_effective_rows(comparison, leaders[0])} effective rows"
+    figures = f"mean {comparison._meaning.noun} {mean}, {interval}"
+    verdict = f"Best arm: {best} ({figures}; {relation} {second}, {next_mean})"
     if len(leaders) == 1:
         return verdict
     more = f" and {len(leaders) - 6:,} more" * (len(leaders) > 6)
@@ -94,30 +124,54 @@ def best_algorithm(comparison: Outcome) -> str:
     return f"Best algorithm: {winner.algorithm}{doubt}"
 
 
+def _doubt(comparison: Outcome) -> list[str]:
+    close, count = len(comparison.arms.leaders), len(comparison.table.names)
+    if close == 1:
+        return []
+    arms = "any other" if close == count else f"{close - 1:,} of the other {count - 1:,}"
+    return [
+        f"The algorithms are ranked on arms that the table cannot tell apart: the best may be no "
+        f"better than {arms}. The ranking takes the table's means as exact, so it may reward "
+        "finding a lead that is only chance, and change with more rows."
+    ]
+
+
 def verdict(comparison: Outcome) -> list[str]:
-    return [best_algorithm(comparison), best_arm(comparison), *comparison.tails._piles()]
+    doubts = *_doubt(comparison), *comparison.tails._piles()
+    return [best_algorithm(comparison), best_arm(comparison), *doubts]
 
 
 def remarks(comparison: Outcome) -> list[str]:
-    unit = comparison.result.config["loss_unit"]
+    config, meaning = comparison.result.config, comparison._meaning
+    seen = f"the {meaning.noun}s, negated and" if meaning.is_gain else "the losses"
+    unscaled = "".join(f" ({name} saw losses of 0 and 1)" for name in config.get("binary", ()))
+    limit = "are too narrow for a tail index below 2"
+    if comparison.table.samples:
+        limit = "cannot allow for a kind of row that is too rare to be in the log"
     return [
-        f"The algorithms saw the losses divided by sigma^(1/epsilon) = {unit:.4g}; regret is in "
-        "the table's unit. Its intervals cover the chance in the runs, not in the table. Those of "
-        "the arms take the rows to be independent, and are too narrow for a tail index below 2.",
+        f"The algorithms saw {seen} divided by sigma^(1/epsilon) = {config['loss_unit']:.4g}"
+        f"{unscaled}; regret is {f'the {meaning.noun} forgone, ' * meaning.is_gain}in the table's "
+        "unit. Its intervals cover the chance in the runs, not in the table. Those of the arms "
+        f"take the rows to be independent, and {limit}.",
         *comparison.notes,
     ]
 
 
-def summary(comparison: Outcome) -> str:
+def summary(comparison: Outcome, *reading: str) -> str:
+    """`reading` is lines on how the table was read, which follow the verdict."""
     settings = [f"  {own.algorithm}: {knobs(own)}" for own in comparison.ranking if own.knobs]
     return "\n".join(
         [
+            *map(display.printable, verdict(comparison)),
+            "",
+            *([*map(display.printable, reading), ""] if reading else []),
+            display.aligned([arm_headings(comparison), *arm_rows(comparison)]),
+            *more_arms(comparison),
+            "",
             setting(comparison),
             display.aligned([RANKING_HEADINGS, *ranking_rows(comparison)]),
             "",
             *(["Knobs", *settings] if settings else []),
             *map(display.printable, remarks(comparison)),
-            "",
-            *map(display.printable, verdict(comparison)),
         ]
     )

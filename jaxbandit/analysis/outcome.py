@@ -1,11 +1,13 @@
 """What a comparison holds. Its sentences and files are made from this."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxbandit.analysis.arms import Arms
+from jaxbandit.analysis.arms import Arms, Spread, samples_of, spread_of
+from jaxbandit.analysis.meaning import MEANINGS, Meaning
 from jaxbandit.analysis.tails import Tails
 from jaxbandit.data.table import Table
 from jaxbandit.results.intervals import Estimate
@@ -35,6 +37,17 @@ class Outcome:
     result: Result
     ranking: list[Standing]
     notes: list[str]
+    _meaning: Meaning = MEANINGS["losses"]
+
+    @functools.cached_property
+    def spread(self) -> Spread:
+        played = slice(self.horizon if self.replay else None)
+        samples = samples_of(self.table)
+        return spread_of([(self._meaning.shown(x[played]), w[played]) for x, w in samples])
+
+    @property
+    def _is_binary(self) -> bool:
+        return "binary" in self.result.config
 
     @property
     def means(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A comparison as files: the results, two CSV tables, two plots and a self-contained page."""
+"""A comparison as files: the results, two CSV tables, three plots and a self-contained page."""
 
 import base64
 import csv
@@ -16,11 +16,19 @@ from jaxbandit.analysis.markup import table, tag
 from jaxbandit.analysis.outcome import Outcome
 from jaxbandit.core import display, files
 
-FILES = ["report.html", "results.npz", "ranking.csv", "arms.csv", "regret.png", "tails.png"]
+FILES = [
+    "report.html",
+    "results.npz",
+    "ranking.csv",
+    "arms.csv",
+    "regret.png",
+    "tails.png",
+    "arms.png",
+]
 
-_MOST_ARMS = 100
+_MOST_ARMS, _MOST_DRAWN = 100, 20
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff; max-width: 54rem;
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff; max-width: 62rem;
   margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
 h1 { font-size: 1.6rem } h2 { font-size: 1.2rem; margin-top: 2rem }
 .verdict { background: #eef4fb; border-left: 4px solid #1f77b4; padding: .1rem 1rem }
@@ -38,7 +46,9 @@ def write_report(comparison: Outcome, folder: Path, title: str) -> None:
     _write_csv(folder / "arms.csv", _arm_records(comparison))
     regret = _draw(folder / "regret.png", lambda ax: _plot_regret(comparison, ax))
     tails = _draw(folder / "tails.png", comparison.tails.plot)
-    _write(folder / "report.html", _page(comparison, title, regret, tails).encode())
+    height = 1.3 + 0.3 * min(len(comparison.means), _MOST_DRAWN)
+    arms = _draw(folder / "arms.png", lambda ax: _plot_arms(comparison, ax), height)
+    _write(folder / "report.html", _page(comparison, title, arms, regret, tails).encode())
 
 
 def _write(path: Path, content: bytes) -> None:
@@ -57,9 +67,15 @@ def _ranking_records(comparison: Outcome) -> Iterable[Sequence[Any]]:
 def _arm_records(comparison: Outcome) -> Iterable[Sequence[Any]]:
     tails = comparison.tails
     indices = "tail_index", "tail_index_low", "tail_index_high"
-    yield "arm", "mean_loss", *indices, "mean_loss_low", "mean_loss_high"
     means, *ends = comparison.arms.loss
-    numbers = np.column_stack([means, tails.index, tails.low, tails.high, *ends])
+    columns = dict(zip(indices, (tails.index, tails.low, tails.high), strict=True))
+    columns = {"mean_loss": means, **columns, "mean_loss_low": ends[0], "mean_loss_high": ends[1]}
+    name = "mean_" + comparison._meaning.noun.replace(" ", "_")
+    shown = comparison._meaning.estimate(comparison.arms.loss)
+    columns |= zip((name, f"{name}_low", f"{name}_high"), shown, strict=True)
+    columns |= comparison.spread._asdict()
+    yield "arm", *columns
+    numbers = np.column_stack([*columns.values()])
     for arm in np.argsort(comparison.means, kind="stable"):
         yield tails.names[arm], *numbers[arm].tolist()
 
@@ -87,7 +103,38 @@ def _plot_regret(comparison: Outcome, ax: Any) -> None:
         ax.set_ylim(min(ends[0] / 10, ends[-1] / 2000), 2 * ends[-1])
 
 
-def _draw(path: Path, plot: Callable[[Any], Any]) -> str:
+def _plot_arms(comparison: Outcome, ax: Any) -> None:
+    """The means with their intervals, and beside them the percentiles, which need more room."""
+    order = np.argsort(comparison.means, kind="stable")[:_MOST_DRAWN]
+    meaning, rows = comparison._meaning, np.arange(len(order))
+    mean, low, high = (own[order] for own in meaning.estimate(comparison.arms.loss))
+    is_close = np.isin(order, comparison.arms.leaders)
+    ax.hlines(rows, low, high, color=np.where(is_close, "C0", "0.5"), linewidth=2)
+    ax.plot(mean[is_close], rows[is_close], "o", color="C0", label="best, or may be")
+    if not is_close.all():
+        ax.plot(mean[~is_close], rows[~is_close], "o", color="0.4", mfc="white", label="behind")
+    ax.set_yticks(rows, [display.for_plot(display.brief(comparison.table.names[i])) for i in order])
+    ax.set_ylim(len(order) - 0.5, -0.5)
+    better = "higher" if meaning.is_gain else "lower"
+    ax.set_xlabel(f"Mean {meaning.noun} and its 95% interval ({better} is better)")
+    # The percentiles of zeros and ones say nothing that the mean does not.
+    if not comparison._is_binary:
+        grid = ax.figure.add_gridspec(1, 2, width_ratios=(3, 2))
+        ax.set_subplotspec(grid[0])
+        beside = ax.figure.add_subplot(grid[1], sharey=ax)
+        median, top = comparison.spread.median[order], comparison.spread.percentile_99[order]
+        beside.hlines(rows, median, top, color="0.7", linewidth=1)
+        beside.plot(median, rows, "s", color="0.2", markersize=5, label="median")
+        beside.plot(top, rows, "^", color="C3", label="99th percentile")
+        beside.set_xlabel(meaning.noun.capitalize())
+        beside.tick_params(labelleft=False)
+    for panel in ax.figure.axes:
+        panel.grid(alpha=0.25, linewidth=0.6)
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize=9)
+
+
+def _draw(path: Path, plot: Callable[[Any], Any], height: float = 4.4) -> str:
     """Save a PNG, and return the same plot as the address of an image for the page."""
     import matplotlib
     from matplotlib.figure import Figure
@@ -97,7 +144,7 @@ def _draw(path: Path, plot: Callable[[Any], Any]) -> str:
     style: Any = {"svg.fonttype": "none", "text.usetex": False, "text.parse_math": True}
     with matplotlib.rc_context(style), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure = Figure(figsize=(7.5, 4.4), layout="constrained")
+        figure = Figure(figsize=(7.5, height), layout="constrained")
         plot(figure.subplots())
         figure.savefig(png, format="png", dpi=150)
         figure.savefig(svg, format="svg")
@@ -105,12 +152,20 @@ def _draw(path: Path, plot: Callable[[Any], Any]) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
 
-def _page(comparison: Outcome, title: str, regret_plot: str, tails_plot: str) -> str:
+def _page(
+    comparison: Outcome, title: str, arms_plot: str, regret_plot: str, tails_plot: str
+) -> str:
     losses, tails = comparison.table, comparison.tails
     order = np.argsort(comparison.means, kind="stable")
-    rows = findings.arm_rows(comparison, _MOST_ARMS)
-    arms = [(*row, *tails._cells(arm)[:2]) for row, arm in zip(rows, order, strict=False)]
-    more = [f"These are the best {_MOST_ARMS}; arms.csv has all."] * (len(order) > _MOST_ARMS)
+    indices = [(losses.names[arm], *tails._cells(arm)[:2]) for arm in order[:_MOST_ARMS]]
+    tails_section = f"""<h2>Tails</h2>
+{table(("arm", "tail index", "95% interval"), indices)}
+<img alt="Share of rows beyond each distance from the median, with the fits" src="{tails_plot}">
+{tag("p", f"Suggested: epsilon={tails.epsilon:g}, sigma={tails.sigma:.6g}.", *tails._caveats())}"""
+    weights = [
+        "Each row counts for 1 / propensity. An arm's effective rows are the number of rows of "
+        "equal weight that would give as sure a mean."
+    ] * bool(losses.weights)
     knobs = (f"{own.algorithm}: {findings.knobs(own)}" for own in comparison.ranking)
     verdict = tag("p", *findings.verdict(comparison))
     return f"""<!DOCTYPE html>
@@ -124,6 +179,12 @@ def _page(comparison: Outcome, title: str, regret_plot: str, tails_plot: str) ->
 <body>
 {tag("h1", f"Bandit algorithms on {title}")}
 <div class="verdict">{verdict}</div>
+<h2>Arms</h2>
+{tag("p", f"The table has {findings.size(losses)}.", *weights)}
+<ul>{tag("li", *losses.notes)}</ul>
+<img alt="The best arms' means with their 95% intervals, and their percentiles" src="{arms_plot}">
+{table(findings.arm_headings(comparison), findings.arm_rows(comparison, _MOST_ARMS))}
+{tag("p", *findings.more_arms(comparison, _MOST_ARMS))}
 <h2>Ranking</h2>
 {tag("p", findings.setting(comparison) + ". Lower is better.")}
 {table(findings.RANKING_HEADINGS, findings.ranking_rows(comparison))}
@@ -132,12 +193,7 @@ def _page(comparison: Outcome, title: str, regret_plot: str, tails_plot: str) ->
 {tag("p", *findings.remarks(comparison))}
 <h2>Knobs</h2>
 <ul>{tag("li", *knobs)}</ul>
-<h2>Arms and their tails</h2>
-{tag("p", f"The table has {findings.size(losses)}.", *more)}
-<ul>{tag("li", *losses.notes)}</ul>
-{table((*findings.ARM_HEADINGS, "tail index", "95% interval"), arms)}
-<img alt="Share of rows beyond each distance from the median, with the fits" src="{tails_plot}">
-{tag("p", f"Suggested: epsilon={tails.epsilon:g}, sigma={tails.sigma:.6g}.", *tails._caveats())}
+{"" if comparison._is_binary else tails_section}
 {tag("footer", f"jaxbandit {__version__}")}
 </body>
 </html>

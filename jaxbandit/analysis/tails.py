@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxbandit.analysis import markup
 from jaxbandit.analysis.arms import pile_at_the_top, samples_of
+from jaxbandit.analysis.meaning import MEANINGS, Meaning
 from jaxbandit.analysis.pareto_fit import ParetoFit, fit_excesses
 from jaxbandit.core import checks, display
 from jaxbandit.data.table import as_table
@@ -61,6 +62,7 @@ class Tails:
     epsilon: float
     sigma: float
     _tails: tuple[_Tail, ...]
+    _meaning: Meaning = MEANINGS["losses"]
 
     def summary(self) -> str:
         """A table of the indices, heaviest first, then the suggestion and its limits."""
@@ -88,12 +90,11 @@ class Tails:
             from matplotlib import pyplot
 
             ax = pyplot.subplots(figsize=(6, 4), layout="constrained")[1]
-        for arm in self._heaviest()[:_MOST_CURVES]:
+        for arm, marker in zip(self._heaviest()[:_MOST_CURVES], display.MARKERS, strict=False):
             tail = self._tails[arm]
-            name = self.names[arm]
-            name = name if len(name) <= 40 else f"{name[:20]}...{name[-17:]}"
+            name = display.brief(self.names[arm])
             label = f"{display.for_plot(name)} ({self._cells(arm)[0]})"
-            (dots,) = ax.plot(tail.distances, tail.shares, ".", markersize=3, label=label)
+            (dots,) = ax.plot(tail.distances, tail.shares, marker, markersize=2.5, label=label)
             if math.isfinite(tail.fit.tail_index):
                 distances = np.geomspace(tail.threshold, tail.distances[0])
                 fall = (1 + tail.fit.theta * (distances - tail.threshold)) ** -tail.fit.tail_index
@@ -121,11 +122,18 @@ class Tails:
 
     def _piles(self) -> list[str]:
         piles = sorted(zip(self._tails, self.names, strict=True), key=lambda own: -own[0].pile)
-        found = [f"{t.pile:.1%} of {name} at {t.greatest:.6g}" for t, name in piles if t.pile]
+        meaning = self._meaning
+        found = [
+            f"{tail.pile:.1%} of {name} at {meaning.shown(np.array(tail.greatest)):.6g}"
+            for tail, name in piles
+            if tail.pile
+        ]
         more = f", and in {len(found) - 3:,} more arm(s)" * (len(found) > 3)
+        end = f"least {meaning.noun}" if meaning.is_gain else "greatest loss, as at a timeout"
         return [
-            f"Values pile up at the greatest loss, as at a timeout: {', '.join(found[:3])}{more}. "
-            "If they were cut off there, the true means are higher and the tails heavier."
+            f"Values pile up at the {end}: {', '.join(found[:3])}{more}. If they were cut off "
+            f"there, the true means are {'lower' if meaning.is_gain else 'higher'} and the tails "
+            "heavier."
         ] * bool(found)
 
     def _caveats(self) -> list[str]:
@@ -183,7 +191,8 @@ def estimate_tails(
     least = np.nanmin([2.0, *low])
     epsilon = max(_LEAST_EPSILON, math.floor(100 * least) / 100)
     sigma = max(float(np.average(np.abs(x) ** epsilon, weights=w)) for x, w in samples)
-    return Tails(table.names, index, low, high, level, epsilon, sigma, tails)
+    meaning = MEANINGS[reading.get("values", "losses")]
+    return Tails(table.names, index, low, high, level, epsilon, sigma, tails, meaning)
 
 
 def _tail_of(losses: np.ndarray, weights: np.ndarray, size: int | None, level: float) -> _Tail:

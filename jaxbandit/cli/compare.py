@@ -3,7 +3,6 @@
 import ast
 import contextlib
 import dataclasses
-import os
 import re
 import shlex
 import sys
@@ -20,15 +19,7 @@ from jaxbandit.cli import options
 from jaxbandit.core import display
 from jaxbandit.data import read_features, read_table
 
-
-class _File(click.Path):
-    """A shell leaves ~ alone in quotes, after an equals sign, and on Windows."""
-
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        return super().convert(os.path.expanduser(value), param, ctx)
-
-
-_FILE = _File(exists=True, dir_okay=False, path_type=Path)
+_FILE = options.UserPath(exists=True, dir_okay=False)
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _KEYWORD = re.compile(
     r"\b(values|columns|exclude|long|log|drop_bad_rows|header|skip_rows|decimal|encoding|sheet)="
@@ -130,12 +121,10 @@ def compare(
     folder = out or options.unused_folder("comparison")
     is_new = not folder.exists()
     options.claim(folder, report.FILES, overwrite=overwrite)
-    _show(display.printable(f"{table}: {findings.size(losses)}"))
-    for note in notes:
-        _show(display.printable(note))
     try:
-        outcome = comparison.compare(
+        outcome = comparison.compare_table(
             dataclasses.replace(losses, notes=tuple(notes)),
+            reading["values"],
             features=vectors,
             replay=replay,
             algorithms=names,
@@ -150,9 +139,9 @@ def compare(
             with contextlib.suppress(OSError):
                 folder.rmdir()
         raise
-    verdict = str(outcome)
-    tails = [line for line in outcome.tails.summary().splitlines() if line not in verdict]
-    _show("\n".join(["", *tails, "", verdict]))
+    summary = findings.summary(outcome, f"{table}: {findings.size(losses)}", *notes)
+    tails = [line for line in outcome.tails.summary().splitlines() if line not in summary]
+    _show(summary if outcome._is_binary else "\n".join([summary, "", *tails]))
     report.write_report(outcome, folder, table.name)
     _show(display.printable(f"Report: {folder / 'report.html'}"))
 

@@ -16,6 +16,11 @@ def printable(text: Any) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
 
 
+def brief(name: str) -> str:
+    """Short enough to leave room for the plot."""
+    return name if len(name) <= 40 else f"{name[:20]}...{name[-17:]}"
+
+
 def for_plot(text: Any) -> str:
     """Matplotlib reads $...$ as a formula, and leaves a leading underscore out of a legend."""
     escaped = printable(text).replace("$", r"\$")

@@ -128,11 +128,58 @@ def log_of(samples, weights=None):
 
 
 def test_arms_of_a_log_are_compared_as_independent_samples():
-    found = arms.from_log(log_of([LOSSES[:12, 1], LOSSES[:, 2]]))
-    welch = scipy.stats.ttest_ind(LOSSES[:, 2], LOSSES[:12, 1], equal_var=False)
-    assert (found.behind.low[1], found.behind.high[1]) == pytest.approx(welch.confidence_interval())
+    # Of equal sizes and spreads, and with no skew, so that each arm has Student's interval.
+    half = np.random.default_rng(0).normal(size=100)
+    first, second = np.r_[half, -half], np.r_[half, -half] + 1
+    found = arms.from_log(log_of([first, second]))
+    welch = scipy.stats.ttest_ind(second, first, equal_var=False).confidence_interval()
+    assert (found.behind.low[1], found.behind.high[1]) == pytest.approx(welch, abs=1e-3)
     for few in ([0.0], [0.0, 0.0, 0.0]):
         assert arms.from_log(log_of([few, [0.0, 1.0] * 50])).leaders == [0, 1]
+
+
+@pytest.mark.parametrize("least", [1e-2, 1e-5, 1e-9])
+def test_equal_arms_are_seldom_told_apart_for_one_heavy_row(least):
+    rng = np.random.default_rng(3)
+    weights = [np.r_[1 / least, np.full(199, 2.0)], np.full(200, 2.0)]
+    logs = (log_of(list(rng.normal(size=(2, 200))), weights) for _ in range(600))
+    assert np.mean([len(arms.from_log(log).leaders) == 1 for log in logs]) < 0.07
+
+
+def test_the_percentiles_and_effective_rows_of_a_log_follow_its_weights():
+    log = log_of([np.array([1.0, 2, 10]), np.array([5.0, 7])], [np.array([1.0, 1, 8]), np.ones(2)])
+    outcome = jb.compare(log, algorithms=["Uniform"], horizon=100, runs=2)
+    np.testing.assert_allclose(outcome.spread, [[10, 5], [10, 7], [3, 2], [100 / 66, 2]])
+    assert "effective rows" in outcome._repr_html_()
+
+
+def test_rewards_are_shown_as_rewards_after_the_verdict(outcome):
+    rewards = jb.compare(5 - LOSSES, values="rewards", algorithms="Uniform", runs=4, horizon=300)
+    best = 5 - LOSSES[:, 1]
+    low, high = scipy.stats.ttest_1samp(best, 0).confidence_interval()
+    algorithm, arm, *_ = str(rewards).splitlines()
+    assert algorithm == "Best algorithm: Uniform"
+    assert f"mean reward {best.mean():.6g}, 95% interval {low:.6g} to {high:.6g};" in arm
+    assert (rewards.spread.median[1], rewards.spread.percentile_99[1]) == tuple(
+        np.sort(best)[[199, 395]]
+    )
+    assert "cannot tell" not in str(rewards) + str(outcome)
+    close = compared(LOSSES - LOSSES.mean(0) + [0, 0.01, 0.02], horizon=300, algorithms="Uniform")
+    assert "ranked on arms that the table cannot tell apart" in str(close).splitlines()[2]
+
+
+@pytest.mark.parametrize("values", ["losses", "rewards"])
+def test_beta_thompson_plays_zeros_and_ones_as_they_are(values):
+    assert "BetaThompson" in comparison.default_algorithms(
+        has_features=False, replay=False, is_binary=True
+    )
+    losses = (np.random.default_rng(0).random((400, 3)) < [0.6, 0.3, 0.5]).astype(float)
+    table, size = losses if values == "losses" else 1 - losses, {"horizon": 300, "runs": 4}
+    found = jb.compare(table, values=values, algorithms=["Uniform", "BetaThompson"], **size).result
+    direct = jb.simulate(jb.baselines.BetaThompson(3), jb.Bootstrap(losses), **size)
+    np.testing.assert_allclose(found.regret[1], direct.regret, rtol=1e-5)
+    uniform = 300 * (losses.mean() - losses[:, 1].mean())
+    assert found.mean()[0, -1] == pytest.approx(uniform, rel=1e-5)
 
 
 def test_a_weighted_interval_covers_the_mean_that_the_log_hides():

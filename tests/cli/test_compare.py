@@ -38,8 +38,10 @@ def test_from_a_table_to_a_report_with_names_kept_as_text(tmp_path, capsys):
         assert "[red]東京\\x1b[2J" in text
     assert "<script" not in page
     sources = re.findall(r'(?:src|href)="([^"]*)"', page)
-    assert [source[:5] for source in sources] == ["data:"] * 2
-    assert "$\\bad$" in base64.b64decode(sources[1].split(",")[1]).decode()
+    assert [source[:5] for source in sources] == ["data:"] * 3
+    for source in sources[::2]:
+        assert "$\\bad$" in base64.b64decode(source.split(",")[1]).decode()
+    assert printed.startswith("Best algorithm: ")
 
     with open(folder / "arms.csv", encoding="utf-8-sig") as file:
         assert [row["arm"] for row in csv.DictReader(file)] == ["'=1+1", *NAMES[1:]]
@@ -61,6 +63,20 @@ def test_a_log_from_the_home_folder(tmp_path, capsys, monkeypatch):
     with open("o/arms.csv") as file:
         means = {row["arm"]: float(row["mean_loss"]) for row in csv.DictReader(file)}
     assert means == pytest.approx({"y": 6, "x": 8.2})
+
+
+def test_clicks_are_shown_as_rewards(tmp_path, capsys):
+    rows = ["a,1"] * 3 + ["a,0"] * 7 + ["b,1"] * 5 + ["b,0"] * 5
+    (tmp_path / "log.csv").write_text("\n".join(["ad,click", *rows]))
+    assert run(f"log.csv --log ad click --values rewards {QUICK} --out o") == 0
+    for text in (capsys.readouterr().out, (tmp_path / "o/report.html").read_text("utf-8")):
+        assert "Best arm: b (mean reward 0.5, " in text
+        assert "mean loss" not in text
+        assert "tail index" not in text
+    with open("o/arms.csv") as file:
+        last = list(csv.DictReader(file))[-1]
+    names = "mean_loss", "mean_reward", "median", "percentile_99", "effective_rows"
+    assert [float(last[name]) for name in names] == pytest.approx([-0.3, 0.3, 0, 1, 10])
 
 
 def test_features_and_replay(tmp_path, capsys):
