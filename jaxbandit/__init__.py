@@ -19,6 +19,7 @@ from jaxbandit.environments.stochastic import Stochastic
 from jaxbandit.environments.tables import Bootstrap, Replay
 from jaxbandit.environments.two_point import Bernoulli
 from jaxbandit.policies.auto_inf import AutoINF
+from jaxbandit.policies.auto_linear import AutoLinear
 from jaxbandit.policies.base import ContextualPolicy, Policy
 from jaxbandit.policies.bonus_exp2 import BonusExp2
 from jaxbandit.policies.bonus_inf import BonusINF
@@ -39,6 +40,7 @@ __all__ = [
     "HTSPM",
     "Agent",
     "AutoINF",
+    "AutoLinear",
     "Bernoulli",
     "BonusExp2",
     "BonusFTRL",

@@ -1,5 +1,8 @@
 """The algorithms that the paper compares with, and the references that everyone plots."""
 
+from jaxbandit.baselines.contextual.lin_ts import LinTS
+from jaxbandit.baselines.contextual.lin_ucb import LinUCB
+from jaxbandit.baselines.contextual.square_cb import SquareCB
 from jaxbandit.baselines.linear.exp2 import Exp2
 from jaxbandit.baselines.linear.heavy_oful import HeavyOFUL
 from jaxbandit.baselines.linear.hvt_ucb import HvtUCB
@@ -44,11 +47,14 @@ __all__ = [
     "GaussianThompson",
     "HeavyOFUL",
     "HvtUCB",
+    "LinTS",
+    "LinUCB",
     "LinearThompson",
     "MEDPEVariant",
     "OptHTINF",
     "RobustMOSS",
     "RobustUCB",
+    "SquareCB",
     "SupBMM",
     "SupBTC",
     "TsallisINF",

@@ -1,0 +1,1 @@
+"""Baselines that see a context before each choice."""
