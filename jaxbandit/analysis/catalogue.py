@@ -5,38 +5,50 @@ import inspect
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbandit import baselines
+from jaxbandit.core.context import Context
 from jaxbandit.core.registry import built_in_classes
-from jaxbandit.policies.base import About, Policy
+from jaxbandit.policies.base import About, AnyPolicy, ContextualPolicy
+from jaxbandit.policies.wrappers import with_context
 
 _PRACTICAL = ".practical"
 _SIZES, _MOMENTS = ("num_arms", "features", "horizon"), ("epsilon", "sigma")
 
 
-def policy_classes() -> dict[str, type[Policy]]:
-    """Those with a row in the table: the multi-armed of policies/, its linear, then baselines."""
-    listed = {name: cls for name, cls in built_in_classes(Policy).items() if "_about" in vars(cls)}
+def policy_classes(kind: type[AnyPolicy] = Policy) -> dict[str, type[AnyPolicy]]:
+    """Those with a row in the table: our multi-armed, linear and contextual, then the baselines.
+
+    By default they are the ordinary ones. Pass `ContextualPolicy`, or `AnyPolicy` for both kinds.
+    """
+    listed = {name: cls for name, cls in built_in_classes(kind).items() if "_about" in vars(cls)}
 
     def rank(name: str) -> tuple[int, str]:
         if name in baselines.__all__:
-            return 2 + baselines.__all__.index(name), name
+            return 3 + baselines.__all__.index(name), name
+        if issubclass(listed[name], ContextualPolicy):
+            return 2, name
         return int("features" in inspect.signature(listed[name]).parameters), name
 
     return {name: listed[name] for name in sorted(listed, key=rank)}
 
 
-def policy_names() -> list[str]:
-    classes = policy_classes()
+def policy_names(kind: type[AnyPolicy] = Policy) -> list[str]:
+    classes = policy_classes(kind)
     practical = (name + _PRACTICAL for name, cls in classes.items() if hasattr(cls, "practical"))
     return [*classes, *practical]
 
 
-def policy_class(name: str) -> type[Policy]:
-    if name not in policy_names():
-        raise ValueError(f"there is no algorithm {name!r}; {suggestion(name, policy_names())}")
-    return policy_classes()[name.removesuffix(_PRACTICAL)]
+def policy_class(name: str) -> type[AnyPolicy]:
+    if name not in (names := policy_names(AnyPolicy)):
+        raise ValueError(f"there is no algorithm {name!r}; {suggestion(name, names)}")
+    return policy_classes(AnyPolicy)[name.removesuffix(_PRACTICAL)]
+
+
+def is_contextual(name: str) -> bool:
+    return issubclass(policy_class(name), ContextualPolicy)
 
 
 def constructor_of(name: str) -> Callable:
@@ -63,12 +75,17 @@ def build_policy(
     *,
     num_arms: int,
     features: ArrayLike | None = None,
+    context: Context | None = None,
     epsilon: float | None,
     sigma: float | None,
     horizon: int,
     **options: Any,
 ) -> Any:
-    """The named algorithm, given whichever of the facts about the problem it needs."""
+    """The named algorithm, given whichever of the facts about the problem it needs.
+
+    `context` is an example of what the environment shows; only its shapes are read. Where that has
+    no features, a contextual algorithm is shown the fixed `features`, and so becomes ordinary.
+    """
     facts = {
         "num_arms": num_arms,
         "features": features,
@@ -79,11 +96,38 @@ def build_policy(
     taken = {fact: facts[fact] for fact in facts_for(name)}
     if missing := [fact for fact, value in taken.items() if value is None]:
         raise ValueError(f"{name} needs {missing[0]}")
+    if is_contextual(name):
+        return build_contextual(name, context, features, **taken, **options)
     return constructor_of(name)(**taken, **options)
 
 
+def build_contextual(
+    name: str, context: Context | None, features: ArrayLike | None, /, **arguments: Any
+) -> Any:
+    """The named contextual algorithm, with its dimension filled in unless `arguments` has one."""
+    context, takes = context or Context(), parameters_of(name)
+    shown = {"shared_dimension": context.shared, "feature_dimension": context.features}
+    sizes = {
+        key: part.shape[-1] for key, part in shown.items() if part is not None and key in takes
+    }
+    is_fixed = not sizes and features is not None
+    if is_fixed:
+        sizes = {"feature_dimension": np.shape(features)[-1]}
+    if all(arguments.get(key) is None for key in shown):
+        if not sizes:
+            raise ValueError(f"{name} needs features, or an environment that shows a context")
+        if len(sizes) > 1:
+            raise ValueError(
+                f"the environment shows both shared features and the arms' own, and {name} reads "
+                f"one kind; give it {' or '.join(f'{key}={size}' for key, size in sizes.items())}"
+            )
+        arguments |= sizes
+    policy = constructor_of(name)(**arguments)
+    return with_context(policy, Context(features=features)) if is_fixed else policy
+
+
 def algorithm_table() -> list[tuple[str, About]]:
-    return [(name, cls._about) for name, cls in policy_classes().items()]
+    return [(name, cls._about) for name, cls in policy_classes(AnyPolicy).items()]
 
 
 def suggestion(word: str, valid: Iterable[str]) -> str:

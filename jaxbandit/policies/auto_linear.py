@@ -57,7 +57,7 @@ class AutoLinear(LinearContextual):
     failure_causes = "a non-finite loss or feature, or ones whose squares overflow"
     _knobs = ("variance_scale",)
     _about = About(
-        regime="stochastic",
+        regime="contextual",
         knows="nothing",
         assumes="linear means, gains not too rare to be seen",
         regret="no proof",

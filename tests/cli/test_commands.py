@@ -304,7 +304,7 @@ def test_the_demo_prints_a_table_and_draws_a_plot(capsys):
 def test_list_and_the_docs_table_come_from_the_same_data(capsys):
     assert main(["list"]) == 0
     names = [line for line in capsys.readouterr().out.splitlines() if line.isalnum()]
-    assert names == list(catalogue.policy_classes())
+    assert names == list(catalogue.policy_classes(catalogue.AnyPolicy))
     assert {getattr(jb.baselines, name).__name__ for name in jb.baselines.__all__} <= set(names)
     assert as_markdown() in (ROOT / "docs" / "catalogue.md").read_text("utf-8")
 

@@ -40,7 +40,7 @@ class LinTS(Ridge):
 
     _knobs: ClassVar[tuple[str, ...]] = ("posterior_scale",)
     _about = About(
-        regime="stochastic",
+        regime="contextual",
         knows="noise level, scale of features",
         assumes="sub-Gaussian noise, linear means",
         regret="d^2 T^(1/2), up to logs",

@@ -43,7 +43,7 @@ class LinUCB(Ridge):
 
     _knobs: ClassVar[tuple[str, ...]] = ("alpha",)
     _about = About(
-        regime="stochastic",
+        regime="contextual",
         knows="scale of losses and features",
         assumes="bounded losses, linear means",
         regret="no proof for a constant alpha",

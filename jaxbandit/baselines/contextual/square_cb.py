@@ -38,7 +38,7 @@ class SquareCB(Ridge):
 
     _knobs: ClassVar[tuple[str, ...]] = ("gamma_scale",)
     _about = About(
-        regime="stochastic",
+        regime="contextual",
         knows="scale of losses and features",
         assumes="bounded losses, linear means",
         regret="(K d T)^(1/2), up to logs",
