@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxbandit import baselines
 from jaxbandit.core.context import Context
 from jaxbandit.core.registry import built_in_classes
-from jaxbandit.policies.base import About, AnyPolicy, ContextualPolicy
+from jaxbandit.policies.base import About, AnyPolicy, ContextualPolicy, Policy
 from jaxbandit.policies.wrappers import with_context
 
 _PRACTICAL = ".practical"
