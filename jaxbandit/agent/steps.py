@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxbandit.agent.packing import Packing
 from jaxbandit.core.context import Context
+from jaxbandit.engine.cpu.options import compile_with_options
 from jaxbandit.game.contract import TracedPolicy, trace_for_any_delay, warning_for_late_losses
 
 # A log is learnt in pieces of this many rows, so that one compilation serves logs of any length.
@@ -79,9 +80,13 @@ class _SharedSteps:
         self._traced = traced
         self.fixed = Packing.of((list(traced.shapes), jax.ShapeDtypeStruct((2,), np.uint32)))
         self.state = Packing.of(traced.methods["init"].result)
-        self.start, self.probabilities = jax.jit(self._start), jax.jit(self._probabilities)
-        self.choose, self.update = jax.jit(self._choose), jax.jit(self._update)
-        self.learn = jax.jit(self._learn)
+        jit = functools.partial(jax.jit, compiler_options=_compiler_options())
+        self.start, self.probabilities = jit(self._start), jit(self._probabilities)
+        self.choose, self.update, self.learn = (
+            jit(self._choose),
+            jit(self._update),
+            jit(self._learn),
+        )
 
     def _open(self, fixed: Packed, number: Array | int) -> tuple[TracedPolicy, Array]:
         """The policy, and the key of a choice. That of number 0 is for `init`."""
@@ -123,6 +128,17 @@ class _SharedSteps:
         (policy, key), (arm, loss, probability) = self._open(fixed, 0), feedback
         after, _ = policy.update(state, arm.astype(jnp.int32), loss, probability, context)
         return after, policy.is_sound(after, state, key)
+
+
+@functools.cache
+def _compiler_options() -> dict[str, Any] | None:
+    """On a CPU, the engine's. They keep a step in one thread, as waking others takes longer."""
+
+    def tried(chosen: dict[str, Any]) -> dict[str, Any]:
+        jax.jit(jnp.negative).lower(np.float32(0)).compile(chosen)
+        return chosen
+
+    return compile_with_options(tried, unrolls=True) if jax.default_backend() == "cpu" else None
 
 
 @functools.lru_cache(maxsize=256)

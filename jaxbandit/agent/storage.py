@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import json
+import math
 import os
 import secrets
 import shutil
@@ -31,7 +32,11 @@ def write(
     Returns the new stamp, and where that file went.
     """
     recipe, arrays = recipes.recipe_of(policy)
-    text = json.dumps({"policy": recipe, **account, "save": secrets.token_hex(8)}).encode()
+    # One member of the archive for the whole state, since each member is slow to read.
+    index = {name: [array.dtype.name, array.shape] for name, array in state.items()}
+    arrays["state"] = np.frombuffer(b"".join(array.tobytes() for array in state.values()), np.uint8)
+    about = {"policy": recipe, "state": index, **account, "save": secrets.token_hex(8)}
+    text = json.dumps(about).encode()
     place = files.resolved(path)
     with _one_save_at_a_time(place.parent):
         found, kept = _stamp_at(place, path), None
@@ -40,7 +45,7 @@ def write(
             with files.replacing(kept) as copy, place.open("rb") as original:
                 shutil.copyfileobj(original, copy)
         header = {"format_version": np.array(FORMAT_VERSION), "agent": np.array(text)}
-        files.write_arrays(path, header | arrays | state)
+        files.write_arrays(path, header | arrays)
     return _stamp(text), kept
 
 
@@ -58,6 +63,9 @@ class Saved:
             )
         text = self.arrays["agent"].item()
         self.account, self.stamp = json.loads(text), _stamp(text)
+        if version >= 2:
+            state = _split(self.arrays.pop("state"), self.account["state"])
+            self.arrays |= state
 
     def policy(self, given: Any) -> Any:
         """The policy that was saved: rebuilt, or `given` if it is the same."""
@@ -82,6 +90,14 @@ def state_from(arrays: dict[str, np.ndarray], like: Any, source: str) -> Any:
                 "build the policy as before, or start a new Agent"
             )
     return rebuild(like, (found[name] for name in expected))
+
+
+def _split(content: np.ndarray, index: dict[str, list]) -> dict[str, np.ndarray]:
+    arrays, start = {}, 0
+    for name, (dtype, shape) in index.items():
+        arrays[name] = np.frombuffer(content, dtype, math.prod(shape), start).reshape(shape)
+        start += arrays[name].nbytes
+    return arrays
 
 
 def _layout(leaf: Any) -> str:
