@@ -37,6 +37,8 @@ def read_json_lines(file: IO[bytes], given: Format) -> Sheet:
     except UnicodeError as error:
         raise ValueError(f"this JSON is not valid {encoding} ({error}); save it as UTF-8") from None
     data = data.removeprefix("\ufeff".encode()).split(b"\n", given.skip_rows)[-1]
+    # Python's json module writes these, though JSON has no such numbers.
+    data = re.sub(rb'":\s*-?(NaN|Infinity)(?=\s*[,}])', b'":null', data)
     lengths = np.array([len(line.strip()) for line in io.BytesIO(data)])
     rows = given.skip_rows + 1 + np.flatnonzero(lengths)
     require_size(count * data.count(b'":', 0, lengths[0]))
@@ -45,7 +47,9 @@ def read_json_lines(file: IO[bytes], given: Format) -> Sheet:
     try:
         table = pyarrow.json.read_json(pyarrow.BufferReader(data), options)
     except pyarrow.ArrowException as error:
-        message = re.sub(r"(?<=in row )\d+", lambda row: str(rows[int(row[0])]), str(error))
+        message = re.sub(
+            r"(?<=in row )\d+", lambda row: str(rows.take(int(row[0]), mode="clip")), str(error)
+        )
         raise ValueError(
             f"this is not a table in JSON Lines ({message}); {_ADVICE}, with null for a gap"
         ) from None

@@ -3,6 +3,7 @@
 import collections
 import itertools
 import re
+import unicodedata
 
 import numpy as np
 
@@ -58,11 +59,16 @@ def _check_names(sheet: Sheet, arm: Column, names: list[str]) -> None:
             f"column {arm.name!r} has ids that were rounded, such as {rounded[0]}, so different "
             "arms may have become one; store them as text or as integers, from their source"
         )
+    if alike := _spelt_alike(names):
+        sheet.notes.append(f"took {listed(alike)} for different arms, though they are spelt alike")
+
+
+def _spelt_alike(names: list[str]) -> list[str]:
     spellings = collections.defaultdict(list)
     for name in names:
-        spellings["".join(name.casefold().split())].append(name)
-    if alike := [name for group in spellings.values() if len(group) > 1 for name in group]:
-        sheet.notes.append(f"took {listed(alike)} for different arms, though they are spelt alike")
+        plain = unicodedata.normalize("NFKC", name).casefold()
+        spellings["".join(plain.split()).strip(".,;*'\"")].append(name)
+    return [name for group in spellings.values() if len(group) > 1 for name in group]
 
 
 def _by_number(names: list[str], *, is_log: bool) -> list[int]:
@@ -127,7 +133,9 @@ def read_long(sheet: Sheet, roles: Roles, clock: Column) -> tuple[list[str], np.
     if len(gaps := np.argwhere(np.isnan(values) & np.array(is_dated)[:, None])):
         round, arm = gaps[0]
         where = f"round {rounds[round]!r} (row {sheet.rows[(round_of == round).argmax()]})"
-        fault = f"{where} has no value for arm {names[arm]!r}{as_log}"
+        alike = _spelt_alike(names)
+        why = f" (are {listed(alike)} one arm?)" if alike else as_log
+        fault = f"{where} has no value for arm {names[arm]!r}{why}"
         sheet.drop(f"{len(np.unique(gaps[:, 0])):,} round(s)", fault)
     shared = [_by_round(sheet, column, rounds, round_of, is_sound) for column in sheet.contexts]
     values = np.column_stack([values, *shared])

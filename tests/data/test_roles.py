@@ -202,3 +202,5 @@ def test_the_notes_name_arms_that_lost_rows_or_are_spelt_alike(saved):
     notes = "".join(read(path, drop_bad_rows=True).notes)
     assert "1 of 2 for 'Lima'" in notes
     assert "took 'Oslo', 'OSLO' for different arms" in notes
+    with pytest.raises(ValueError, match=r"are 'a', 'A\.' one arm"):
+        read({"round": [1, 1, 2, 2, 3, 3], "arm": [*"abab", "A.", "b"], "value": VALUES[:6]})

@@ -59,6 +59,11 @@ def test_other_json_is_refused_as_json(content, saved):
         read(saved(content))
 
 
+def test_numbers_that_json_lacks_are_gaps(saved):
+    path = saved(LINES + '{"a": NaN, "b": 1}\n{"a": 1, "b": -Infinity}\n')
+    assert read(path, drop_bad_rows=True) == VALUES
+
+
 def test_an_error_in_json_lines_names_its_row(saved):
     with pytest.raises(ValueError, match="in row 6"):
         read(saved(LINES + '\n{"a": "timeout", "b": 1}\n'))
