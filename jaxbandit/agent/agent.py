@@ -121,7 +121,9 @@ class Agent:
             ledger, context = self._ledger, self._shown(context, available)
             self._check_horizon(ledger.chosen + ledger.learnt + 1)
             steps = self._turn_to(context)
-            arm, probability = steps.choose(self._packed, ledger.chosen + 1, context)
+            # A choice that was discarded has had no loss either.
+            is_waiting = ledger.chosen > ledger.observed - ledger.learnt
+            arm, probability = steps.choose(self._packed, ledger.chosen + 1, is_waiting, context)
             self._check_choice(steps, arm, probability, context)
             return ledger.add(arm, probability, steps.traced.learns_from(context))
 

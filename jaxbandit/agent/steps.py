@@ -44,10 +44,11 @@ class Steps:
         return np.array(self._shared.probabilities(self._fixed, state, context))
 
     def choose(
-        self, state: Packed, number: int, context: Context | None
+        self, state: Packed, number: int, is_waiting: bool, context: Context | None
     ) -> tuple[int, float | None]:
         """The arm of the agent's choice of this number, and its probability if that is known."""
-        answer = self._shared.choose(self._fixed, state, np.uint32(number), context)
+        turn = np.array([number, is_waiting], np.uint32)
+        answer = self._shared.choose(self._fixed, state, turn, context)
         arm, probability = np.asarray(answer).tolist()
         return int(arm), None if self.traced.follows == "no" else probability
 
@@ -101,9 +102,9 @@ class _SharedSteps:
     def _probabilities(self, fixed: Packed, state: Packed, context: Any) -> Array:
         return self._open(fixed, 0)[0].probabilities(self.state.unpack(state), context)
 
-    def _choose(self, fixed: Packed, state: Packed, number: Array, context: Any) -> Array:
-        policy, key = self._open(fixed, number)
-        arm = policy.select(self.state.unpack(state), key, context)
+    def _choose(self, fixed: Packed, state: Packed, turn: Array, context: Any) -> Array:
+        (policy, key), is_waiting = self._open(fixed, turn[0]), turn[1] != 0
+        arm = policy.select(self.state.unpack(state), key, context, is_waiting)
         probability = (
             0 if policy.follows == "no" else self._probabilities(fixed, state, context)[arm]
         )

@@ -24,7 +24,7 @@ from jaxbandit.game.sharing import Shared, trace_together
 from jaxbandit.game.tracing import ContractError, Traced, Tracer, key_shape
 from jaxbandit.numerics.named import stays_finite
 from jaxbandit.numerics.randomness import RandomBits
-from jaxbandit.policies import calls
+from jaxbandit.policies import calls, waiting
 from jaxbandit.policies.base import AnyPolicy, ContextualPolicy
 
 # The policy has stream 0 of each round, the losses have those from 1, and the context has one far
@@ -43,10 +43,20 @@ class TracedPolicy(Traced):
     selects_from_bits: bool
     is_weighted: bool  # whether `update` is told the probability that the arm had
 
-    def select(self, state: Any, randomness: RandomBits | Array, context: Context | None) -> Array:
-        """The arm, from a round's bits or from a key. It is -1 if the policy gave no integer."""
+    def select(
+        self,
+        state: Any,
+        randomness: RandomBits | Array,
+        context: Context | None,
+        is_waiting: bool | Array = False,
+    ) -> Array:
+        """The arm, from a round's bits or from a key. It is -1 if the policy gave no integer.
+
+        `is_waiting` says that some earlier choice has had no loss. Only a late trace heeds it.
+        """
         given = _as_bits(randomness) if self.selects_from_bits else [_as_key(randomness)]
-        return self._call("select", state, calls.seen_by(self.is_contextual, context), *given)
+        seen = calls.seen_by(self.is_contextual, context)
+        return self._call("select", state, seen, jnp.asarray(is_waiting), *given)
 
     def probabilities(self, state: Any, context: Context | None) -> Array:
         return self._call("probabilities", state, calls.seen_by(self.is_contextual, context))
@@ -163,8 +173,9 @@ def trace_policy(
         with contextlib.nullcontext() if template.shapes else jax.ensure_compile_time_eval():
             return compat.initial_state(policy, key)
 
-    def select(policy: Any, state: Any, context: Any, *given: Any) -> Array:
-        arm = calls.select(policy, state, RandomBits(*given) if from_bits else given[0], context)
+    def select(policy: Any, state: Any, context: Any, is_waiting: Array, *given: Any) -> Array:
+        arguments = policy, state, RandomBits(*given) if from_bits else given[0], context
+        arm = waiting.select(*arguments, is_waiting) if is_late else calls.select(*arguments)
         return _as_arm(tracer.scalar("select", "arm", arm))
 
     def probabilities(policy: Any, state: Any, context: Any) -> Array:
@@ -193,9 +204,8 @@ def trace_policy(
         # It has not refused late losses, but there is no probability to tell it.
         weighs = False
         state = tracer.add_state(init, update=(update, *feedback))
-    tracer.add(
-        "select", select, state, context, *((RUN_KEY, _INTEGER) if from_bits else [key_shape()])
-    )
+    randomness = (RUN_KEY, _INTEGER) if from_bits else (key_shape(),)
+    tracer.add("select", select, state, context, jax.ShapeDtypeStruct((), bool), *randomness)
     if getattr(cls, "is_sound", AnyPolicy.is_sound) is not AnyPolicy.is_sound:
         tracer.add("is_sound", is_sound, state)
     return TracedPolicy(*tracer.finish(), is_contextual, follows, from_bits, weighs)

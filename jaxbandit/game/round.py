@@ -107,7 +107,7 @@ class Game:
         env_state, context = env.draw_context(carry.environment, round, context_key)
         available = context.available if context else None
         gaps = _gaps(env.mean_losses(env_state, round), available)
-        arm = policy.select(carry.policy, policy_bits, context)
+        arm = policy.select(carry.policy, policy_bits, context, is_waiting=self.delay > 0)
         env_state, loss = env.step(env_state, round, arm, env_bits)
 
         # Regret is counted on the distribution that the arm came from, if the policy states one.

@@ -11,7 +11,7 @@ from jaxbandit.core import checks, compat
 from jaxbandit.core.context import Context, among, checked_context
 from jaxbandit.core.jaxprs import is_key
 from jaxbandit.numerics.randomness import RandomBits
-from jaxbandit.policies import calls
+from jaxbandit.policies import calls, waiting
 from jaxbandit.policies.base import AnyPolicy, ContextualPolicy, Policy
 
 # No less likely arm is ever drawn, but a log may play one.
@@ -195,6 +195,9 @@ class Forgetful(_Forgetting, Policy):
 
     def _select_among(self, state: ForgetfulState, bits: RandomBits, available: Array) -> Array:
         return calls.select(self.policy, state.older, bits, Context(available=available))
+
+    def _starting_arms(self, state: ForgetfulState) -> Array | None:
+        return waiting.starting_arms(self.policy, state.older)
 
 
 class ForgetfulContextual(_Forgetting, ContextualPolicy):

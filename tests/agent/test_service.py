@@ -93,6 +93,20 @@ def test_choices_that_waited_too_long_are_dropped_or_learnt_as_timeouts(monkeypa
     assert (agent.open_choices, agent.state["total"]) == ((choices[3],), 4)
 
 
+def test_a_sampler_spreads_its_first_choices_and_outlives_an_arm_that_never_answers():
+    policy = jb.baselines.GaussianThompson(3)
+    agent = jb.Agent(policy)
+    assert {agent.choose().arm for _ in range(30)} == {0, 1, 2}
+    agent, arms = jb.Agent(policy), []
+    for turn in range(100):
+        arms.append((choice := agent.choose()).arm)
+        agent.discard(choice) if choice.arm == 1 else agent.observe(choice, np.sin(turn))
+    assert 15 < arms.count(1) < 55
+    record = jb.Record(range(1, 31), arms=True)
+    late = jb.simulate(policy, jb.Stochastic([0.0, 0.1, 0.2]), 30, delay=50, record=record)
+    assert set(late.recorded["arms"][0]) == {0, 1, 2}
+
+
 def test_no_id_from_before_a_crash_is_given_out_again(tmp_path):
     agent = jb.Agent(POLICY)
     saved = agent.choose()
