@@ -1,5 +1,6 @@
 """The algorithms that the paper compares with, and the references that everyone plots."""
 
+from jaxbandit.baselines.contextual.hvt_ucb import ContextualHvtUCB
 from jaxbandit.baselines.contextual.lin_ts import LinTS
 from jaxbandit.baselines.contextual.lin_ucb import LinUCB
 from jaxbandit.baselines.contextual.square_cb import SquareCB
@@ -41,6 +42,7 @@ __all__ = [
     "AdaRUCB",
     "AdaTINF",
     "BetaThompson",
+    "ContextualHvtUCB",
     "EpsilonGreedy",
     "Exp2",
     "Exp3",

@@ -31,7 +31,6 @@ REFUSED = {"SAOHT", "MENU", "SupBTC", "SupBMM", "MEDPEVariant"}
 # These choose among the available arms afresh. The others renormalise their distribution.
 CHOOSE = {"UCB1", "KLUCB", "RobustUCB", "RobustMOSS", "AdaRUCB", "EpsilonGreedy"}
 CHOOSE |= {"OFUL", "TOFU", "HeavyOFUL", "HvtUCB"}
-NAMES = [name for name, cls in catalogue.policy_classes().items() if issubclass(cls, jb.Policy)]
 
 
 def named(name):
@@ -69,7 +68,7 @@ def play(policy):
 
 
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize("name", sorted(set(NAMES) - REFUSED))
+@pytest.mark.parametrize("name", sorted(set(catalogue.policy_classes()) - REFUSED))
 def test_plays_only_available_arms(name):
     found = play(named(name))
     assert found["sound"].all()

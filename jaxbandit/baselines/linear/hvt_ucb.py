@@ -47,6 +47,8 @@ class HvtUCB(HuberRegression):
     experiments use another rule. One nu serves all rounds. The rule depends on the unit of loss.
     For epsilon < 2, beta_0 is small, so the first sample has far more weight than the next ones.
 
+    For arms whose features change from round to round, use `ContextualHvtUCB`.
+
     `info` has the `estimates` and `widths` [K] that choose the next arm, and whether the round was
     `clipped` or `projected`.
 

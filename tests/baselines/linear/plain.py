@@ -206,17 +206,31 @@ def heavy_oful(
         yield arm, x @ theta
 
 
-def hvt_ucb(x, losses, seen, epsilon, sigma, *, parameter_bound, central_moment, radius_scale):
-    horizon, d, q, alpha = len(losses), x.shape[1], 1 / epsilon - 0.5, 4
-    longest, least = np.linalg.norm(x, axis=1).max(), horizon**-0.5
+def hvt_ucb(
+    features,
+    losses,
+    seen,
+    epsilon,
+    sigma,
+    *,
+    parameter_bound,
+    central_moment,
+    radius_scale,
+    awake=None,
+):
+    """The features are [K, d], or [rounds, K, d] if they change."""
+    horizon, d, q, alpha = len(losses), features.shape[-1], 1 / epsilon - 0.5, 4
+    longest, least = np.linalg.norm(features, axis=-1).max(), horizon**-0.5
     g = np.log(2 * horizon**2 * 8 * horizon)
     kappa = d * np.log(1 + longest**2 * horizon / (least**2 * d * alpha * d))
     tau0 = np.sqrt(2 * kappa) * np.log(3 * horizon) ** q / g ** (1 / epsilon)
     matrix, theta = d * np.eye(d), np.zeros(d)
     for t, row in enumerate(losses, 1):
+        x = features[t - 1] if features.ndim == 3 else features
         beta = 107 * g * tau0 * (t - 1) ** q + np.sqrt(d * (2 + 4 * parameter_bound**2))
         beta *= radius_scale
-        arm = optimistic(x, theta, matrix, beta)
+        offered = np.arange(len(x)) if awake is None else np.flatnonzero(awake[t - 1])
+        arm = offered[optimistic(x[offered], theta, matrix, beta)]
         u = deviations(x, matrix)[arm]
         s = _largest(
             seen,
