@@ -321,7 +321,7 @@ def _dress(ax: "Axes", style: Style) -> None:
     if ax.get_xscale() != (scale := "linear" if style.scale == "linear" else "log"):
         ax.set_xscale(scale)
     values = np.unique(
-        np.concatenate([line.get_xydata()[:, 0] for line in ax.lines if line in _captions])
+        np.concatenate([line.get_xdata(orig=False) for line in ax.lines if line in _captions])
     )
     if scale == "log" and style.x != "round" and len(values) <= _MOST_TICKS:
         # Matplotlib's own labels run into each other on a log axis of about one decade.
