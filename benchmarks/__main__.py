@@ -10,13 +10,14 @@ from typing import Any
 
 import jax
 
-from benchmarks import baselines, headline, overheads, own_code, reading, scaling
+from benchmarks import agents, baselines, headline, overheads, own_code, reading, scaling
 from jaxbandit.core import display, host
 
 SECTIONS = {
     "headline": headline.measure,
     "own": own_code.measure,
     "overheads": overheads.measure,
+    "agents": agents.measure,
     "scaling": scaling.measure,
     "baselines": baselines.measure,
     "pymab": baselines.against_pymab,

@@ -14,9 +14,11 @@ ROOT = HERE.parent.parent
 
 CONTENTS = {
     "Tutorials": "tutorials/main-claim tutorials/your-algorithm tutorials/live-agent",
-    "Algorithms": "choosing auto-inf algorithms catalogue baselines-standard "
-    "baselines-multi-armed baselines-linear",
-    "Guides": "environments sweeps figures your-data reading stepping extending testing tuning",
+    "Algorithms": "choosing algorithms auto-inf auto-linear catalogue baselines-standard "
+    "baselines-multi-armed baselines-linear baselines-contextual",
+    "Guides": "environments contexts many-arms late-losses sweeps figures experiment-files clusters "
+    "stepping extending testing tuning",
+    "Your data, and live use": "reading your-data offline agent",
     "Measurements": "evidence performance flights",
     "Reference": "/api/index formats",
     "The project": "design /CONTRIBUTING /CHANGELOG",

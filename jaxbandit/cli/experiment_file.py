@@ -1,4 +1,4 @@
-"""Reading an experiment from TOML. docs/sweeps.md has the format."""
+"""Reading an experiment from TOML. docs/experiment-files.md has the format."""
 
 import dataclasses
 import inspect

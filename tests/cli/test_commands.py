@@ -222,7 +222,7 @@ def test_a_wrapper_keeps_the_features_inside_it(capsys):
 
 
 def test_the_docs_experiment_runs():
-    (text,) = examples(ROOT / "docs" / "sweeps.md", "toml")
+    (text,) = examples(ROOT / "docs" / "experiment-files.md", "toml")
     Path("docs.toml").write_text(text)
     assert main(["run", "docs.toml", *SHORT]) == 0
 
