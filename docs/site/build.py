@@ -16,8 +16,8 @@ CONTENTS = {
     "Tutorials": "tutorials/main-claim tutorials/your-algorithm tutorials/live-agent",
     "Algorithms": "choosing algorithms auto-inf auto-linear catalogue baselines-standard "
     "baselines-multi-armed baselines-linear baselines-contextual",
-    "Guides": "environments contexts many-arms late-losses sweeps figures experiment-files clusters "
-    "stepping extending testing tuning",
+    "Guides": "environments contexts many-arms late-losses sweeps figures experiment-files "
+    "clusters stepping extending testing tuning",
     "Your data, and live use": "reading your-data offline agent",
     "Measurements": "evidence performance flights",
     "Reference": "/api/index formats",

@@ -317,7 +317,7 @@ class Agent:
 
     def _contents(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         """The state's arrays by name, and the rest of the agent but its policy, for JSON."""
-        account = {"seed": self._seed, "x64": self._x64, "arms": self._names}
+        account: dict[str, Any] = {"seed": self._seed, "x64": self._x64, "arms": self._names}
         account |= self._ledger.account()
         if self._current is None:
             return {}, account

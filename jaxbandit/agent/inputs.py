@@ -55,9 +55,11 @@ def _mask(available: Any, names: Sequence) -> np.ndarray:
 
 
 def loss_of(loss: float | None, reward: float | None) -> float:
-    if (loss is None) == (reward is None):
+    if reward is not None and loss is None:
+        loss = -checks.number("reward", reward)
+    elif reward is not None or loss is None:
         raise ValueError("give either loss= or reward=, which is minus the loss")
-    return float(checks.loss(-checks.number("reward", reward) if loss is None else loss))
+    return float(checks.loss(loss))
 
 
 def feedback_of(log: Table, names: Sequence, needs_propensities: bool) -> np.ndarray:

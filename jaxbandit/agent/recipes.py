@@ -82,9 +82,11 @@ def _arguments(policy: Any) -> dict[str, Any]:
     """The constructor's arguments, with numbers as Python's or as NumPy arrays."""
 
     def on_host(value: Any) -> Any:
+        if is_key(value):
+            value = jax.random.key_data(value)
         if not isinstance(value, np.ndarray | np.generic | jax.Array):
             return value
-        array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
+        array = np.asarray(value)
         if array.dtype.kind == "V":  # such as bfloat16
             array = array.view(f"u{array.dtype.itemsize}")
         return array.item() if not array.ndim else array if array.dtype.kind in "biuf" else ...
