@@ -206,21 +206,28 @@ class Agent:
         the parts of `HTSPM`) must be passed as `policy`, built as before.
         """
         refuse_after_fork()
-        saved, agent = storage.Saved(path), cls.__new__(cls)
-        with jax.enable_x64(saved.account["x64"]):
-            policy = saved.policy(policy)
-        agent._restore(policy, saved.arrays, saved.account, str(path))
+        saved = storage.Saved(path)
+        account = saved.account
+        named = {"arms": account["arms"]} if account.get("arms") else {}
+        with jax.enable_x64(account["x64"]):
+            agent = cls(saved.policy(policy), account["seed"], **named)
+            agent._restore(saved.arrays, account, str(path))
         agent._stamps[str(files.resolved(path))] = saved.stamp
         return agent
 
     def __getstate__(self) -> tuple:
         with self._turn():
-            return self._policy, *self._contents(), dict(self._stamps)
+            # What is left out cannot be pickled, and is made anew from the contents.
+            rebuilt = "_lock", "_ledger", "_steps", "_current", "_packed", "_unpacked"
+            attributes = {name: x for name, x in vars(self).items() if name not in rebuilt}
+            return attributes | {"_stamps": dict(self._stamps)}, *self._contents()
 
     def __setstate__(self, contents: tuple) -> None:
-        policy, state, account, stamps = contents
-        self._restore(policy, state, account, "the pickle")
-        self._stamps = stamps
+        attributes, state, account = contents
+        with jax.enable_x64(account["x64"]):
+            Agent.__init__(self, attributes["_policy"], account["seed"], arms=account["arms"])
+            self._restore(state, account, "the pickle")
+        vars(self).update(attributes)
 
     def __repr__(self) -> str:
         counts = f"{self._ledger.observed:,} observed, {len(self._ledger.open):,} open"
@@ -326,11 +333,10 @@ class Agent:
         state = self._current.packing.unpack(self._packed, keys_as_words=True)
         return named_leaves(state), account
 
-    def _restore(self, policy: Any, arrays: dict, account: dict[str, Any], source: str) -> None:
-        with jax.enable_x64(account["x64"]):
-            Agent.__init__(self, policy, account["seed"], arms=account.get("arms"))
-            if parts := account.get("context"):
-                self._turn_to(Context(*(part and np.zeros(part[1], part[0]) for part in parts)))
+    def _restore(self, arrays: dict, account: dict[str, Any], source: str) -> None:
+        """Give a new agent the `_contents` of another."""
+        if parts := account.get("context"):
+            self._turn_to(Context(*(part and np.zeros(part[1], part[0]) for part in parts)))
         self._ledger.restore(account)
         if self._current is not None:
             packing = self._current.packing

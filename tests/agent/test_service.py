@@ -159,6 +159,18 @@ def test_a_copy_goes_on_alike_and_apart(clone):
     assert [each.name for each in play(twin, 9)] == [each.name for each in play(agent, 9)]
 
 
+def test_a_subclass_keeps_its_attributes_through_a_load_and_a_copy(tmp_path):
+    class Counting(jb.Agent):
+        def __init__(self, policy, seed=0):
+            super().__init__(policy, seed)
+            self.calls = 0
+
+    Counting(POLICY).save(tmp_path / "agent.npz")
+    agent = Counting.load(tmp_path / "agent.npz")
+    agent.calls += 3
+    assert copy.deepcopy(agent).calls == 3
+
+
 def test_agents_of_one_kind_compile_once_whatever_their_numbers(tmp_path):
     def listen(event, duration, **_):
         compiled.extend([event] * event.endswith("backend_compile_duration"))

@@ -124,6 +124,17 @@ def test_swept_fields_compute_what_they_do_alone():
     assert len(jb.explain(rates, ENV, 1).groups) == 2
 
 
+@pytest.mark.parametrize(
+    "grow", [lambda n: 2**n, lambda n: 1 << n, lambda n: n * 10**8, lambda n: n**9]
+)
+def test_no_arithmetic_on_a_swept_integer_overflows(grow):
+    class Growing(Periodic):
+        def update(self, state, arm, loss):
+            return state + 1.0 * grow(self.period), {}
+
+    assert len(jb.explain(jb.stack(map(Growing, (3, 40))), ENV, 1, engine="plain").groups) == 2
+
+
 def test_swept_integers_that_cannot_overflow_share_a_program():
     policies = jb.stack(map(Periodic, (2, 3, 5)))
     assert jb.simulate(policies, ENV, 4).state.ravel().tolist() == [0, 1, 4]
