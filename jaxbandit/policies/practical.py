@@ -1,5 +1,6 @@
 """The knobs behind the `practical` constructors. docs/tuning.md says how they were found."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -37,10 +38,16 @@ def practical_knobs(algorithm: str, epsilon: float | Array) -> dict[str, Any]:
 def linear_ht_spm_knobs(
     features: npt.ArrayLike, epsilon: float | Array, bonus: str | None
 ) -> dict[str, Any]:
-    """`practical_knobs` for `LinearHTSPM`, whose knobs depend on its bonus."""
+    """`practical_knobs` for `LinearHTSPM`. With the leader's bonus they follow the number of arms.
+
+    docs/many-arms.md gives the reasons, and the regret from 16 to 16,384 arms.
+    """
     knobs = practical_knobs("LinearHTSPM", epsilon)
     if bonus == "leader":
         num_arms = len(checks.array("features", features, "arms", "columns"))
-        # The second regulariser's pull towards uniform play grows almost in proportion to K.
+        # The second regulariser keeps some weight on every arm, so it costs K times beta-bar.
         knobs["beta_bar_scale"] *= min(1, 16 / num_arms)
+        # One loss can put any arm in the lead once this knob is 8 / (1 - alpha), which is
+        # 8 max(2, log K). Stay at 0.6 of that, and let no loss multiply a weight by more than e^3.
+        knobs["threshold_scale"] = 8 * min(0.6 * max(2, math.log(num_arms)), 3.0)
     return knobs

@@ -68,6 +68,19 @@ def test_the_rule_is_that_of_a_numpy_transcription(float64):
     np.testing.assert_allclose(np.stack([p, bonus], 1), expected, rtol=1e-8)
 
 
+def test_the_practical_knobs_follow_the_number_of_arms_for_the_leader_alone():
+    def knobs(num_arms, **options):
+        features = np.linspace(-1, 1, num_arms)[:, None]
+        policy = jb.LinearHTSPM.practical(features, 2.0, 1.0, **options)
+        return pytest.approx((policy.threshold_scale, policy.beta_bar_scale))
+
+    assert knobs(1600) == (9.6, 0.0011)
+    assert knobs(4, bonus="leader") == (9.6, 0.0011)
+    assert knobs(32, bonus="leader") == (4.8 * np.log(32), 0.0011 / 2)
+    assert knobs(1600, bonus="leader") == (24, 0.0011 / 100)
+    assert knobs(1600, bonus="leader", threshold_scale=2) == (2, 0.0011 / 100)
+
+
 def test_an_unknown_bonus_is_refused():
     for build in (jb.LinearHTSPM, jb.LinearHTSPM.practical):
         with pytest.raises(ValueError, match="bonus must be one of 'pairs', 'leader', got 'lead'"):
