@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxbandit.core.arrays import Scalar
 from jaxbandit.numerics.compensated import CompensatedSum
 
-# Stands for infinity as a leverage, and can still be multiplied by a variance.
+# Stands for an infinite leverage, which would give NaN when multiplied by a variance of 0.
 _MOST_LEVERAGE = 1e6
 
 
@@ -55,7 +55,7 @@ class Regression(NamedTuple):
 
     def leverage(self, x: Array) -> Array:
         """The variance of `predict(x)`, in units of the noise's variance."""
-        of_mean = jnp.where(self.count > 0, 1 / jnp.maximum(self.count, 1), _MOST_LEVERAGE)
+        of_mean = 1 / jnp.maximum(self.count.astype(float), 1 / _MOST_LEVERAGE)
         return jnp.minimum(of_mean + self.contrast(x - self.mean.value[:-1]), _MOST_LEVERAGE)
 
     def contrast(self, apart: Array) -> Array:
