@@ -110,6 +110,8 @@ def build_contextual(
     sizes = {
         key: part.shape[-1] for key, part in shown.items() if part is not None and key in takes
     }
+    if context.shared is not None and not sizes:
+        raise ValueError(f"{name} reads the arms' own features, but only shared ones are shown")
     is_fixed = not sizes and features is not None
     if is_fixed:
         sizes = {"feature_dimension": np.shape(features)[-1]}

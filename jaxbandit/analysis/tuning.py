@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxbandit.analysis.search import minimise
 from jaxbandit.core import checks, display
+from jaxbandit.policies.wrappers import Forgetful, ForgetfulContextual, WithContext
 from jaxbandit.results.regret import against
 from jaxbandit.results.result import Result
 from jaxbandit.simulation.experiment import run_experiment
@@ -20,6 +21,7 @@ from jaxbandit.simulation.stacking import Stack
 
 Ranges = Mapping[str, tuple[float, float]]
 
+_WRAPPERS = WithContext, Forgetful, ForgetfulContextual
 _DEFAULT_RANGE = 1e-3, 1e3
 # Regret can be zero or negative against an adversary. Below this share of the starting regret, a
 # further fall counts for little.
@@ -86,7 +88,8 @@ def tune(
 
     Args:
         policy: a policy, whose fields the knobs replace; or a function (env, **knobs) -> policy,
-            for environments that need different policies.
+            for environments that need different policies. The knobs of a policy inside
+            `with_context` or `forgetful` are reached by their own names.
         envs: an environment, or a list or stack of them. They may differ in kind and size.
         knobs: name -> (low, high). A positive range is searched on a log scale. By default the
             policy's own multipliers, each from 1e-3 to 1e3. The search starts from the policy's
@@ -102,9 +105,9 @@ def tune(
         raise ValueError("tune needs at least one environment, got none")
     build = policy if callable(policy) else functools.partial(_with_knobs, policy)
     if knobs is None:
-        knobs = dict.fromkeys(getattr(build(envs[0]), "_knobs", ()), _DEFAULT_RANGE)
+        knobs = dict.fromkeys(_default_knobs(build(envs[0])), _DEFAULT_RANGE)
     space = _Space.of("knobs", knobs)
-    first = {name: getattr(policy, name, None) for name in space.names}
+    first = {name: getattr(_holder(policy, name), name, None) for name in space.names}
     for name, value in first.items():
         if value is not None and (np.ndim(value) or np.asarray(value).dtype.kind not in "iuf"):
             raise ValueError(
@@ -121,7 +124,9 @@ def tune(
             name for name, value in values.items() if any(value is each for each in held)
         )
     else:
-        space = space.with_integers(_integer_fields(policy))
+        space = space.with_integers(
+            name for name in space.names if name in _integer_fields(_holder(policy, name))
+        )
 
     def instances(points: Sequence[np.ndarray]) -> list[Instance]:
         return [
@@ -333,9 +338,26 @@ def _with_knobs(policy: Any, env: Any, **knobs: float) -> Any:
             "pass a policy that is a dataclass, or a function (env, **knobs) -> policy"
         )
     fields = [field.name for field in dataclasses.fields(policy) if field.init]
-    if unknown := [name for name in knobs if name not in fields]:
+    unknown = [name for name in knobs if name not in fields]
+    if unknown and isinstance(policy, _WRAPPERS):
+        inner = {name: knobs.pop(name) for name in unknown}
+        return dataclasses.replace(policy, policy=_with_knobs(policy.policy, env, **inner), **knobs)
+    if unknown:
         raise ValueError(f"{type(policy).__name__} has no knob {unknown[0]!r}; it has {fields}")
     return dataclasses.replace(policy, **knobs)
+
+
+def _default_knobs(policy: Any) -> tuple[str, ...]:
+    while isinstance(policy, _WRAPPERS):
+        policy = policy.policy
+    return getattr(policy, "_knobs", ())
+
+
+def _holder(policy: Any, knob: str) -> Any:
+    """The policy that has this knob: the one given, or one that it wraps."""
+    while isinstance(policy, _WRAPPERS) and not hasattr(policy, knob):
+        policy = policy.policy
+    return policy
 
 
 def _integer_fields(policy: Any) -> dict[str, Any]:

@@ -14,6 +14,9 @@ from jaxbandit.analysis import catalogue
 from jaxbandit.cli.toml_text import read_toml
 from jaxbandit.core import checks
 from jaxbandit.environments.linear import is_linear
+from jaxbandit.game.contract import trace_environment
+from jaxbandit.game.sharing import trace_together
+from jaxbandit.policies.base import AnyPolicy
 from jaxbandit.simulation.recording import Record
 
 FORMAT_VERSION = 1
@@ -105,8 +108,8 @@ class _Reader:
         place = "policies", name
         options = dict(self._table(place))
         kind = options.pop("type", name)
-        if kind not in catalogue.policy_names():
-            hint = catalogue.suggestion(kind, catalogue.policy_names())
+        if kind not in (names := catalogue.policy_names(AnyPolicy)):
+            hint = catalogue.suggestion(kind, names)
             self._fail(self._type_place(place), f"there is no algorithm {kind!r}; {hint}")
         takes, needs = catalogue.parameters_of(kind), catalogue.facts_for(kind)
         if "practical" in options:
@@ -121,10 +124,14 @@ class _Reader:
             if "sigma" in needs and "sigma" not in given:
                 given["sigma"] = env.moment_bound(given["epsilon"])
             facts = {"num_arms": env.num_arms, "horizon": horizon}
+            known = self._features.get(id(env))
+            features = known[1] if known else np.eye(env.num_arms)
             if "features" in needs:
-                known = self._features.get(id(env))
-                facts["features"] = known[1] if known else np.eye(env.num_arms)
+                facts["features"] = features
             filled_in = {fact: value for fact, value in facts.items() if fact in needs}
+            if catalogue.is_contextual(kind):
+                context = trace_together([env], trace_environment).traced.context
+                return catalogue.build_contextual(kind, context, features, **filled_in | given)
             return catalogue.constructor_of(kind)(**filled_in | given)
 
         return self._builder(place, build, ["env", "horizon", *_references(options)])
@@ -183,8 +190,13 @@ class _Reader:
                 means = getattr(given["env"], "means", 0.0)
                 if np.ndim(means) == 1 and is_linear(means, np.asarray(inherited, float)):
                     given.setdefault("features", inherited)
+        columns = _column_names(given.get("contexts"))
         if isinstance(given.get("table"), str):
-            given["table"] = data.read_table(self._table_path(given["table"]))
+            given["table"] = data.read_table(self._table_path(given["table"]), contexts=columns)
+            if columns:
+                given["contexts"] = given["table"].contexts
+        elif columns:
+            raise ValueError('contexts names columns, so the table must be a file, as in "it.csv"')
         if isinstance(instance := given.get("features"), environments.LinearInstance):
             given["features"] = instance.features
             if "means" not in given:
@@ -277,6 +289,12 @@ def _references(*values: Any) -> Iterator[str]:
             yield from _references(*(value.values() if isinstance(value, dict) else value))
 
 
+def _column_names(contexts: Any) -> list[str]:
+    """The columns that `contexts` names, or none if it holds the numbers themselves."""
+    names = contexts if isinstance(contexts, list) else [contexts]
+    return names if all(isinstance(name, str) for name in names) else []
+
+
 class _WithFeatures(tuple):
     """An environment, and the features that come with it."""
 
@@ -284,6 +302,11 @@ class _WithFeatures(tuple):
 def _flight_carriers() -> _WithFeatures:
     flights = data.flight_carriers()
     return _WithFeatures([environments.Bootstrap(flights.values), flights.features])
+
+
+def _flight_contexts() -> environments.Bootstrap:
+    flights = data.flight_contexts()
+    return environments.Bootstrap(flights.values, contexts=flights.contexts)
 
 
 def _flight_groups() -> _WithFeatures:
@@ -294,5 +317,6 @@ def _flight_groups() -> _WithFeatures:
 _CALLABLE: dict[str, Callable] = {
     **{name: getattr(environments, name) for name in environments.__all__},
     "flight_carriers": _flight_carriers,
+    "flight_contexts": _flight_contexts,
     "flight_groups": _flight_groups,
 }

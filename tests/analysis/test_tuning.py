@@ -152,3 +152,13 @@ def test_an_integer_field_is_tuned_over_whole_numbers(policy, knobs, best):
 def test_a_field_that_cannot_be_tuned_is_refused_by_name(knobs):
     with pytest.raises(ValueError, match=next(iter(knobs))):
         jb.tune(Steps(), jb.Stochastic([0.0, 1.0]), knobs=knobs, **BRIEFLY)
+
+
+def test_the_knobs_of_a_contextual_policy_are_reached_through_its_wrappers():
+    features = np.array([[1.0, 0.0], [0.0, 1.0], [0.6, 0.8]])
+    cautious = jb.baselines.LinUCB(3, feature_dimension=2, alpha=100.0)
+    policy = jb.with_context(jb.forgetful(cautious, 1000), jb.Context(features=features))
+    env = jb.Stochastic(features @ [0.5, -0.5], jb.Gaussian(0.1))
+    tuned = jb.tune(policy, env, horizon=200, runs=2, steps=1, population=4)
+    assert tuned.knobs["alpha"] < 10
+    assert tuned.gain > 3
