@@ -16,6 +16,8 @@ from jaxbandit.core.pytree import rebuild
 from jaxbandit.engine.batch.program import CHUNK, Program
 from jaxbandit.engine.cpu import options, single_kernel
 from jaxbandit.engine.cpu.program import CpuProgram
+from jaxbandit.engine.cpu.runs_first import RunsFirstProgram
+from jaxbandit.engine.cpu.tables import TableMaker
 from jaxbandit.engine.gpu.chunked import ChunkedProgram, gpu_programs
 from jaxbandit.engine.loop import Footprint, Loop, differs_between_runs, trace_loop
 from jaxbandit.engine.plain import PlainProgram, plain_footprint
@@ -29,23 +31,29 @@ class Target(NamedTuple):
     platform: str | None  # that the fast engine writes for, or None for the plain engine
     single_kernel: bool = False  # on a CPU, if the loop's operations allow it
     unrolls: bool = True  # on a CPU, whether LLVM may unroll loops before it vectorises them
+    tables: bool = True  # whether the runs of a block share their inputs, and tables made from them
 
 
 class Executable(NamedTuple):
     """In a block, each leaf of the carry has a last axis of runs, and so may each of the inputs."""
 
-    start: Callable
+    first_carry: Callable
     programs: tuple[jax.stages.Compiled, ...]  # the usual one, and any that replays its chunks
     input_shardings: Any
     carry_shardings: Any
     chunk: int  # a call should end at a recorded round, or at a multiple of this
     slow: frozenset[str]  # the operations that went through jax.vmap
+    tables: Callable[[Any], list]  # from the inputs, what the programs take beside them
+
+    def start(self, inputs: Any) -> Any:
+        return self.first_carry((inputs, self.tables(inputs)))
 
     def advance(
         self, inputs: Any, carry: Any, done: int, stops: np.ndarray
     ) -> tuple[Any, dict[str, np.ndarray], int]:
         """Play through the sorted `stops`. Gives a snapshot at each, and the chunks replayed."""
         snapshots: dict[str, np.ndarray] = {}
+        inputs = inputs, self.tables(inputs)
         replayed, program, ends = 0, self.programs[0], stops
         while done < stops[-1]:
             first = int(np.searchsorted(stops, done, "right"))
@@ -63,11 +71,11 @@ class Executable(NamedTuple):
         return carry, snapshots, replayed
 
 
-def footprint(loop: Loop, platform: str | None) -> Footprint:
+def footprint(loop: Loop, platform: str | None, tables: bool = True) -> Footprint:
     if platform is not None:
         # `compile_loop` will meet the same failure, and warn of it.
         with contextlib.suppress(Exception):
-            return loop_graphs(loop, platform).footprint
+            return loop_graphs(loop, platform, tables).footprint
     return plain_footprint(loop)
 
 
@@ -83,9 +91,10 @@ def _compiled(loop: Loop, shapes: tuple, target: Target, x64: bool) -> Executabl
     if target.platform is None:
         return _compile(loop, [PlainProgram(loop)], inputs, target)
     try:
-        graphs = loop_graphs(loop, target.platform)
+        graphs = loop_graphs(loop, target.platform, target.tables)
+        for_cpu = RunsFirstProgram if graphs.footprint.runs_first else CpuProgram
         is_cpu = target.platform == "cpu"
-        programs = [CpuProgram(loop, graphs)] if is_cpu else gpu_programs(loop, graphs)
+        programs = [for_cpu(loop, graphs)] if is_cpu else gpu_programs(loop, graphs)
         return _compile(loop, programs, inputs, target)
     except Warning:  # One that the caller has turned into an error.
         raise
@@ -104,6 +113,9 @@ def _compile(
     loop: Loop, programs: Sequence[Program | PlainProgram], inputs: Any, target: Target
 ) -> Executable:
     mesh, trace = Mesh(np.array(target.devices), ("runs",)), trace_loop(loop)
+    usual = programs[0]
+    tables = usual.tables if isinstance(usual, RunsFirstProgram) else None
+    inputs = inputs, jaxprs.like([*tables.outputs] if tables else [])
     pairs = list(zip(jax.tree.leaves(inputs), differs_between_runs(loop, inputs), strict=True))
     width = next(leaf.shape[-1] for leaf, differs in pairs if differs)
 
@@ -160,16 +172,22 @@ def _compile(
                 jobs.append(threads.submit(lowered.compile, chosen))
         return [job.result() for job in jobs]
 
-    if target.platform == "cpu":
-        start, *advances = options.compile_with_options(compile_all, target.unrolls)
-    else:
-        start, *advances = compile_all(None)
-    usual = programs[0]
+    # Matrix products may be in float64 though the loop is not, and JAX would narrow them.
+    has_float64 = isinstance(usual, Program) and any(
+        value.dtype == np.float64 for each in usual.graphs.step.walk() for value in each.outputs
+    )
+    with jax.enable_x64(jax.enable_x64.value or has_float64):
+        if target.platform == "cpu":
+            wanted = options.wanted(target.unrolls, isinstance(usual, RunsFirstProgram))
+            start, *advances = options.compile_with_options(compile_all, wanted)
+        else:
+            start, *advances = compile_all(None)
     return Executable(
         start,
         tuple(advances),
-        shardings(input_specs),
+        shardings(input_specs[0]),
         shardings(carry_specs),
         CHUNK if isinstance(usual, ChunkedProgram) else 1,
         frozenset(usual.slow if isinstance(usual, Program) else ["everything"]),
+        TableMaker(tables, shardings(shared)) if tables else lambda inputs: [],
     )

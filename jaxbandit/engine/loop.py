@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbandit.core import jaxprs
+from jaxbandit.numerics.named import name_of
 
 _COUNT = jax.ShapeDtypeStruct((), jnp.int32)
 
@@ -48,6 +49,8 @@ class Footprint(NamedTuple):
     working_bytes: int  # about how much memory a round keeps busy
     bytes_ahead: int = 0  # for each round that is prepared ahead
     longest_sum: int = 0  # the most numbers that one reduction takes in every round
+    runs_first: bool = False  # on a CPU, whether the round is mostly matrix products
+    table_bytes: int = 0  # of what the runs of a block can share, if they share their inputs
 
 
 def trace_loop(loop: Loop) -> LoopTrace:
@@ -64,8 +67,12 @@ def _trace_loop(loop: Loop, x64: bool) -> LoopTrace:
 
 
 def differs_between_runs(loop: Loop, inputs: Any) -> list[bool]:
-    """For each leaf of a block's inputs, whether it has a last axis of runs, or all share it."""
-    pairs = zip(jax.tree.leaves(inputs), jax.tree.leaves(loop.inputs), strict=True)
+    """For each leaf of a block's inputs, whether it has a last axis of runs, or all share it.
+
+    Tables may follow the loop's own inputs, and all the runs share those.
+    """
+    leaves, own = jax.tree.leaves(inputs), jax.tree.leaves(loop.inputs)
+    pairs = zip(leaves, own + leaves[len(own) :], strict=True)
     return [leaf.ndim > of_one_run.ndim for leaf, of_one_run in pairs]
 
 
@@ -77,4 +84,25 @@ def vmap_changes(name: str, values: Any) -> bool:
     return name == "rng_bit_generator" or (
         name in ("random_bits", "random_split", "random_fold_in", "random_gamma")
         and any(jaxprs.is_key(value) and "rbg" in str(value.dtype) for value in values)
+    )
+
+
+def can_vmap(jaxpr: Any) -> bool:
+    """Whether `jax.vmap` keeps the meaning. If not, the runs are played one after another.
+
+    It takes every branch of a cond for every run, and steps a loop for runs that have left it. A
+    `while` in there would be given values that it may never finish with.
+    """
+
+    def is_not_a_solver(equation: Any) -> bool:
+        return name_of(equation) != "solver"
+
+    def holds_a_while(equation: Any) -> bool:
+        inside = (jaxprs.walk(body, is_not_a_solver) for body in jaxprs.inner(equation))
+        return any(each.primitive.name == "while" for body in inside for each in body)
+
+    return not any(
+        vmap_changes(equation.primitive.name, (each.aval for each in equation.invars))
+        or (equation.primitive.name in ("cond", "while") and holds_a_while(equation))
+        for equation in jaxprs.walk(jaxpr)
     )

@@ -9,8 +9,7 @@ from jax import Array, lax
 
 from jaxbandit.core import jaxprs
 from jaxbandit.core.pytree import rebuild
-from jaxbandit.engine.loop import Footprint, Loop, differs_between_runs, trace_loop, vmap_changes
-from jaxbandit.numerics.named import name_of
+from jaxbandit.engine.loop import Footprint, Loop, can_vmap, differs_between_runs, trace_loop
 
 
 class PlainProgram:
@@ -48,8 +47,8 @@ class PlainProgram:
 
         def one_run(arguments: tuple) -> Any:
             pairs = zip(leaves, arguments[0], strict=True)
-            given = rebuild(inputs, (shared if mine is None else mine for shared, mine in pairs))
-            return function(given, arguments[1])
+            given = (shared if mine is None else mine for shared, mine in pairs)
+            return function(rebuild(self.loop.inputs, given), arguments[1])
 
         per_run = [leaf if flag else None for leaf, flag in zip(leaves, differs, strict=True)]
         runs_first = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), (per_run, carry))
@@ -62,24 +61,3 @@ def plain_footprint(loop: Loop) -> Footprint:
     made = (each.aval for equation in jaxprs.walk(trace.step) for each in equation.outvars)
     largest = max(jaxprs.size_in_bytes(aval) for aval in made if hasattr(aval, "dtype"))
     return Footprint(max(jaxprs.size_in_bytes(trace.carry), 2 * largest))
-
-
-def can_vmap(jaxpr: Any) -> bool:
-    """Whether `jax.vmap` keeps the meaning. If not, the runs are played one after another.
-
-    It takes every branch of a cond for every run, and steps a loop for runs that have left it. A
-    `while` in there would be given values that it may never finish with.
-    """
-
-    def is_not_a_solver(equation: Any) -> bool:
-        return name_of(equation) != "solver"
-
-    def holds_a_while(equation: Any) -> bool:
-        inside = (jaxprs.walk(body, is_not_a_solver) for body in jaxprs.inner(equation))
-        return any(each.primitive.name == "while" for body in inside for each in body)
-
-    return not any(
-        vmap_changes(equation.primitive.name, (each.aval for each in equation.invars))
-        or (equation.primitive.name in ("cond", "while") and holds_a_while(equation))
-        for equation in jaxprs.walk(jaxpr)
-    )

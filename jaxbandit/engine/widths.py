@@ -13,6 +13,10 @@ _CPU_BYTES, _CPU_MOST_LANES = 2**18, 256
 _SINGLE_KERNEL_MOST_LANES = 128
 _GPU_BYTES, _GPU_MOST_LANES = 2**28, 2**18
 _WARP = 32
+# With the runs first, a wide block matters more than the cache, as it shares each read of a table.
+_PRODUCT_BYTES, _PRODUCT_MOST_LANES = 2**25, 32
+# In a narrower block, reading a table costs more than the arithmetic that it saves.
+FEWEST_FOR_TABLES = 4
 
 # On a CPU, XLA vectorises well over 32 lanes or more, and fairly well over 8. In between it
 # writes scalar code. A block of one lane is vectorised along the run's own vectors, if long.
@@ -38,18 +42,20 @@ class Lane(NamedTuple):
     vector_length: int  # of the vectors that most of its work is on
     is_cpu: bool
     single_kernel: bool = False
+    runs_first: bool = False
 
     def suits_single_kernel(self) -> bool:
         """For a larger run, launches cost little, and XLA writes better separate kernels."""
         return (
             self.is_cpu
+            and not self.runs_first
             and self.vector_length <= _SHORT_VECTORS
             and self.working_bytes < _HEAVY_BYTES
         )
 
     def gains_by_unrolling(self, width: int, longest_sum: int) -> bool:
         """Sums over matrices need LLVM's unrolling, but it stops a narrow block vectorising."""
-        is_narrow = FEWEST_IN_VECTORS <= width < FEWEST_IN_LOOPS
+        is_narrow = not self.runs_first and FEWEST_IN_VECTORS <= width < FEWEST_IN_LOOPS
         return not is_narrow or longest_sum > _VECTORS_SUMMED * self.vector_length
 
     @property
@@ -58,6 +64,8 @@ class Lane(NamedTuple):
 
     def best_width(self) -> int:
         fitting = self.block_bytes // self.working_bytes
+        if self.runs_first:
+            return min(max(_PRODUCT_BYTES // self.working_bytes, 1), _PRODUCT_MOST_LANES)
         if self.working_bytes >= _HUGE_BYTES:
             return max(fitting, 1)
         if not self.is_cpu:
@@ -75,7 +83,7 @@ class Lane(NamedTuple):
         best = self.best_width()
         if self.single_kernel and lanes <= _MOST_ALONE:
             return 1
-        if best == 1 or self.working_bytes >= _HUGE_BYTES:
+        if best == 1 or self.runs_first or self.working_bytes >= _HUGE_BYTES:
             return math.ceil(lanes / math.ceil(lanes / best))
         if self.is_cpu and (best == _NARROW or lanes <= self._most_in_narrow_blocks()):
             return _NARROW

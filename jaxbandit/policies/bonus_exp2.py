@@ -12,9 +12,9 @@ from jax import Array
 
 from jaxbandit.core import checks
 from jaxbandit.core.pytree import RenewsDefaults
+from jaxbandit.numerics.least_squares import products_and_variances
 from jaxbandit.numerics.powers import power
 from jaxbandit.numerics.shannon import solve_shannon
-from jaxbandit.numerics.whitening import products_with, squared_norms, whiten
 from jaxbandit.policies.base import About
 from jaxbandit.policies.framework import BonusFTRL, Plan
 from jaxbandit.policies.geometry import Geometry, prepare_arms
@@ -122,8 +122,7 @@ class BonusExp2(BonusFTRL, RenewsDefaults):
     def estimate_and_bonus(
         self, plan: Plan, p: Array, arm: Array, loss: Array
     ) -> tuple[Array, Array]:
-        # Line 6. The inner products of the whitened features are phi_a' S^-1 phi_b.
-        vectors = whiten(self._geometry.vectors, p)
-        variances = squared_norms(vectors) * (1 / plan.threshold**2)
-        bonus = plan.threshold * power(variances, self.epsilon / 2)
-        return products_with(vectors, arm) * loss, bonus
+        # Line 6, from phi_a' S^-1 phi_A and phi_a' S^-1 phi_a.
+        products, variances = products_and_variances(self._geometry.vectors, p, arm)
+        bonus = plan.threshold * power(variances * (1 / plan.threshold**2), self.epsilon / 2)
+        return products * loss, bonus

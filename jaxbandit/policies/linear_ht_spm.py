@@ -14,7 +14,7 @@ from jaxbandit.core.pytree import RenewsDefaults, static
 from jaxbandit.core.registry import is_built_in
 from jaxbandit.numerics.arms import largest_and_rest
 from jaxbandit.numerics.hybrid import Regularisers
-from jaxbandit.numerics.leader import leader_moments
+from jaxbandit.numerics.least_squares import products_and_leader_moments
 from jaxbandit.numerics.pairwise import absolute_moments
 from jaxbandit.numerics.powers import power
 from jaxbandit.numerics.whitening import centre, products_with, whiten
@@ -168,10 +168,14 @@ class LinearHTSPM(Algorithm3, RenewsDefaults):
         self, plan: Plan, p: Array, arm: Array, loss: Array
     ) -> tuple[Array, Array]:
         # Line 7. The inner products of the centred and whitened features are the c_ab.
-        vectors = whiten(centre(self._geometry.vectors, p), p)
-        moments_of = leader_moments if self.bonus == "leader" else absolute_moments
-        moments = moments_of(vectors, p, self.epsilon)
-        return products_with(vectors, arm) * loss, power(plan.threshold, 1 - self.epsilon) * moments
+        vectors = self._geometry.vectors
+        if self.bonus == "leader":
+            products, moments = products_and_leader_moments(vectors, p, arm, self.epsilon)
+        else:
+            whitened = whiten(centre(vectors, p), p)
+            products = products_with(whitened, arm)
+            moments = absolute_moments(whitened, p, self.epsilon)
+        return products * loss, power(plan.threshold, 1 - self.epsilon) * moments
 
     def _z_and_w(self, plan: Plan, p: Array) -> tuple[Array, Array]:
         alpha, epsilon, dimension = self._alpha_or_default(), self.epsilon, self._geometry.dimension

@@ -15,7 +15,7 @@ from jaxbandit.core.pytree import named_leaves, rebuild
 from jaxbandit.engine.batch.program import CHUNK
 from jaxbandit.engine.executable import STOPS_PER_CALL, Executable, Target, compile_loop, footprint
 from jaxbandit.engine.loop import trace_loop
-from jaxbandit.engine.widths import FEWEST_IN_VECTORS, Lane
+from jaxbandit.engine.widths import FEWEST_FOR_TABLES, FEWEST_IN_VECTORS, Lane
 from jaxbandit.game.contract import trace_environment, trace_policy
 from jaxbandit.game.records import Records
 from jaxbandit.game.round import Game, Inputs, run_keys
@@ -26,6 +26,8 @@ from jaxbandit.simulation.recording import Record
 
 # A state is held as input, as output, and twice inside the loop.
 _STATE_COPIES = 4
+# A table of products is stored in two layouts.
+_TABLE_COPIES = 2
 # The rest is for what the estimate misses, and for the results of the call before.
 _SHARE_OF_MEMORY = 0.5
 
@@ -89,6 +91,7 @@ class Group:
         self._platform = request.machine.platform if request.engine == "fast" else None
         self._footprint = footprint(self.game, self._platform)
         lane = Lane(self._footprint.working_bytes, env.num_arms, request.machine.is_cpu)
+        lane = lane._replace(runs_first=self._footprint.runs_first)
         self._lane = lane._replace(single_kernel=lane.suits_single_kernel())
 
     def _measure(self, environments: Sequence[Any]) -> str:
@@ -121,7 +124,7 @@ class Group:
         lanes, batches = len(self._request.runs), len(self.indices)
 
         # Mixing instances fills blocks, but gives every lane a copy of its instance's numbers.
-        copied = self._copied_bytes()
+        copied = self._copied_bytes() if batches > 1 else 0
         with_copy = lane._replace(working_bytes=lane.working_bytes + copied)
         has_room = lanes < with_copy.best_width() * devices and copied < lane.block_bytes
         if mixed := batches > 1 and has_room:
@@ -141,25 +144,32 @@ class Group:
         devices = devices[: math.gcd(len(devices), layout.width)]
         width, longest_sum = layout.width // len(devices), self._footprint.longest_sum
         unrolls = self._lane.gains_by_unrolling(width, longest_sum)
+        shares_inputs = not layout.mixed or len(self.policy.numbers) == 1
+        tables = not self._footprint.table_bytes or (shares_inputs and width >= FEWEST_FOR_TABLES)
         first = Block(np.zeros(1, int), np.zeros(1, int))
         return compile_loop(
             dataclasses.replace(self.game, learns=learns),
             self.inputs(first, layout),
-            Target(devices, self._platform, self._lane.single_kernel, unrolls),
+            Target(devices, self._platform, self._lane.single_kernel, unrolls, tables),
         )
 
     def block_bytes(self, layout: Layout) -> int:
         """What a block takes on each of its devices."""
         lanes = layout.width // math.gcd(len(self._request.machine.devices), layout.width)
-        copied = self._copied_bytes() * layout.mixed
+        copied = self._copied_bytes() if layout.mixed else 0
         return self._shared_bytes() + lanes * (self._lane_bytes() + copied)
 
     def _shared_bytes(self) -> int:
-        return size_in_bytes([self.policy.template.shapes, self.environment.template.shapes])
+        numbers = size_in_bytes([self.policy.template.shapes, self.environment.template.shapes])
+        return numbers + _TABLE_COPIES * self._footprint.table_bytes
 
     def _copied_bytes(self) -> int:
+        """What a lane needs besides, when its block holds several instances."""
         sides = self.policy, self.environment
-        return size_in_bytes([side.template.shapes for side in sides if len(side.numbers) > 1])
+        copied = size_in_bytes([side.template.shapes for side in sides if len(side.numbers) > 1])
+        if self._footprint.table_bytes and len(self.policy.numbers) > 1:
+            copied += footprint(self.game, self._platform, tables=False).working_bytes
+        return copied
 
     def _lane_bytes(self) -> int:
         carry, fields = size_in_bytes(self.shapes.carry), size_in_bytes(self.shapes.fields)

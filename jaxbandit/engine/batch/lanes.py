@@ -119,6 +119,9 @@ class Batcher:
             return REDUCTIONS[equation.name](result, rest)
 
         axes, (before,), (after,) = equation.params["axes"], equation.inputs, equation.outputs
+        if not self.sums_in_stages and after.size > 1 and before.size > _LONGEST_UNROLLED:
+            # If the result is sliced, XLA would otherwise launch a reduction for each slice.
+            return lax.optimization_barrier(over(value.array, axes))
         if not self.sums_in_stages or before.size <= _LONGEST_UNROLLED * after.size:
             return over(value.array, axes)
         values = value.array

@@ -31,11 +31,22 @@ OPTIONS = {
     "xla_llvm_disable_expensive_passes": True,
 }
 _NO_UNROLLING = {"xla_backend_optimization_level": 1}
+# In float64 this library multiplies matrices three times as fast as XLA's other one. It must not
+# start threads, as the blocks already keep every core busy.
+_FOR_PRODUCTS = {
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_cpu_multi_thread_eigen": False,
+}
 
 
-def compile_with_options(compile: Callable[[dict[str, Any]], Result], unrolls: bool) -> Result:
+def wanted(unrolls: bool, has_products: bool) -> dict[str, Any]:
+    return OPTIONS | ({} if unrolls else _NO_UNROLLING) | (_FOR_PRODUCTS if has_products else {})
+
+
+def compile_with_options(
+    compile: Callable[[dict[str, Any]], Result], wanted: dict[str, Any]
+) -> Result:
     """XLA does not promise to keep its options, so any that it refuses are left out."""
-    wanted = OPTIONS | ({} if unrolls else _NO_UNROLLING)
     try:
         return compile(wanted)
     except jax.errors.JaxRuntimeError:

@@ -133,6 +133,8 @@ class _Player:
         self._graph, _ = trace(round, once, flag, ahead, list(like(state)), flag)
         self._apart = [False] * (len(state) + 1)
         apart = [rows.is_small(value) for value in self._graph.outputs]
+        if any(equation.name == "triangular_solve" for equation in self._graph.equations):
+            return  # The library takes whole arrays, and joining rows for it costs more kernels.
         with contextlib.suppress(rows.TooLargeError):
             self._graph, self._apart = rows.in_rows(self._graph, apart, _MOST_EQUATIONS), apart
 
@@ -155,7 +157,8 @@ class _Player:
         parts = list(itertools.chain(*pieces))
         # A count for each lane, since comparing with one shared count would be a kernel of its own.
         counts = lax.optimization_barrier(jnp.full(batcher.width, count))
-        word = np.dtype(f"u{jnp.result_type(float).itemsize}")
+        sizes = (part.dtype.itemsize for part in itertools.compress(parts, is_row))
+        word = np.dtype(f"u{max([4, *sizes])}")
 
         def stored(parts: list) -> tuple:
             numbers = lax.optimization_barrier(list(itertools.compress(parts, is_row)))
@@ -201,13 +204,14 @@ def _from_words(words: Array, dtype: np.dtype) -> Array:
 
 def _packed(values: Sequence[Lanes]) -> tuple[list[Lanes], Any]:
     """Small shared floats as one array, and the function that gives one run the values back."""
-    dtype = jnp.result_type(float)
+    floats = [v.array.dtype for v in values if v.array.dtype in (np.float32, np.float64)]
+    dtype = max(floats, key=floats.count, default=np.float32)
     is_packed = [
         not v.is_batched and v.array.dtype == dtype and 0 < v.array.size <= _LARGEST_PACKED
         for v in values
     ]
     members = list(itertools.compress(values, is_packed))
-    pack = jnp.concatenate([jnp.zeros(1), *(each.array.ravel() for each in members)])
+    pack = jnp.concatenate([jnp.zeros(1, dtype), *(each.array.ravel() for each in members)])
     others = [value for value, flag in zip(values, is_packed, strict=True) if not flag]
 
     def unpack(arrays: list) -> list:

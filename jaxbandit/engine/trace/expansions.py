@@ -9,7 +9,7 @@ A rule takes the equation and its arguments. It returns NotImplemented for a cas
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 import jax
@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbandit.core.jaxprs import is_key, like
-from jaxbandit.engine.trace import fast_forms, powers
+from jaxbandit.engine.trace import fast_forms, powers, products
 from jaxbandit.engine.trace.flattening import trace
 from jaxbandit.engine.trace.graph import Equation, Graph, Value, bind, evaluate
 from jaxbandit.numerics.randomness import threefry
@@ -28,10 +28,23 @@ _SHORT_SIDE = 64
 _RUNNING = {"cumsum": lax.add, "cumprod": lax.mul, "cummax": lax.max, "cummin": lax.min}
 
 
-def expand(graph: Graph, arguments: Sequence, platform: str) -> list:
-    """Replay the graph with the rules applied."""
-    run = functools.partial(expand, platform=platform)
+def expand(
+    graph: Graph,
+    arguments: Sequence,
+    platform: str,
+    runs_first: bool = False,
+    tabled: Container[Value] = (),
+) -> list:
+    """Replay the graph with the rules applied.
+
+    With `runs_first`, a library will take the matrix products. `tabled` are the vectors for which
+    products.py may make a table.
+    """
+    run = functools.partial(expand, platform=platform, runs_first=runs_first)
     makers: dict[Value, tuple[Equation, list]] = {}
+
+    def expanded(function: Callable, *given: Array) -> list:
+        return run(trace(function, *given)[0], given)
 
     def replacement(equation: Equation) -> Callable | None:
         if equation.name == "erf_inv" and equation.outputs[0].dtype == np.float32:
@@ -46,6 +59,11 @@ def expand(graph: Graph, arguments: Sequence, platform: str) -> list:
             return run(next(itertools.compress(equation.bodies, fits)), arguments[1:])
         if function := replacement(equation):
             return run(trace(function, *like(equation.inputs))[0], arguments)
+        if products.multiplications(equation, platform):
+            by_table = equation.inputs[0] in tabled
+            return products.as_products(equation, arguments, platform, by_table, expanded)
+        if equation.name == "dot_general" and runs_first:
+            return bind(equation, arguments)
         if equation.params.get("function") == "stays_finite" and (
             function := fast_forms.written_entries(equation, makers)
         ):
