@@ -19,7 +19,8 @@ _PRODUCT_BYTES, _PRODUCT_MOST_LANES = 2**25, 32
 FEWEST_FOR_TABLES = 4
 
 # On a CPU, XLA vectorises well over 32 lanes or more, and fairly well over 8. In between it
-# writes scalar code. A block of one lane is vectorised along the run's own vectors, if long.
+# writes scalar code, unless unrolling is off. A block of one lane is vectorised along the run's own
+# vectors, if long.
 FEWEST_IN_VECTORS = 32
 # Under this, LLVM unrolls the loop over the lanes of a light kernel before it can vectorise it.
 FEWEST_IN_LOOPS = 64
@@ -43,6 +44,7 @@ class Lane(NamedTuple):
     is_cpu: bool
     single_kernel: bool = False
     runs_first: bool = False
+    longest_sum: int = 0
 
     def suits_single_kernel(self) -> bool:
         """For a larger run, launches cost little, and XLA writes better separate kernels."""
@@ -53,10 +55,14 @@ class Lane(NamedTuple):
             and self.working_bytes < _HEAVY_BYTES
         )
 
-    def gains_by_unrolling(self, width: int, longest_sum: int) -> bool:
+    def gains_by_unrolling(self, width: int) -> bool:
         """Sums over matrices need LLVM's unrolling, but it stops a narrow block vectorising."""
-        is_narrow = not self.runs_first and FEWEST_IN_VECTORS <= width < FEWEST_IN_LOOPS
-        return not is_narrow or longest_sum > _VECTORS_SUMMED * self.vector_length
+        is_narrow = not self.runs_first and _VECTOR <= width < FEWEST_IN_LOOPS
+        return not is_narrow or self._sums_matrices
+
+    @property
+    def _sums_matrices(self) -> bool:
+        return self.longest_sum > _VECTORS_SUMMED * self.vector_length
 
     @property
     def block_bytes(self) -> int:
@@ -96,6 +102,8 @@ class Lane(NamedTuple):
 
         Padding is cheap for a light run, whose cost is launching kernels, and costly for others.
         """
+        if self.single_kernel and not self._sums_matrices:
+            return 0  # Without unrolling, a block of one vector costs less than a narrow one.
         if self.single_kernel:
             return min(1 + self.working_bytes // _TINY_BYTES, 3) * _NARROW
         turns = 1 + (self.working_bytes >= _LIGHT_BYTES) + (self.working_bytes >= _HEAVY_BYTES)

@@ -26,8 +26,8 @@ from jaxbandit.simulation.recording import Record
 
 # A state is held as input, as output, and twice inside the loop.
 _STATE_COPIES = 4
-# A table of products is stored in two layouts.
-_TABLE_COPIES = 2
+# A table of products is stored in two layouts, and may be in float32 as well.
+_TABLE_COPIES = 3
 # The rest is for what the estimate misses, and for the results of the call before.
 _SHARE_OF_MEMORY = 0.5
 
@@ -91,7 +91,9 @@ class Group:
         self._platform = request.machine.platform if request.engine == "fast" else None
         self._footprint = footprint(self.game, self._platform)
         lane = Lane(self._footprint.working_bytes, env.num_arms, request.machine.is_cpu)
-        lane = lane._replace(runs_first=self._footprint.runs_first)
+        lane = lane._replace(
+            runs_first=self._footprint.runs_first, longest_sum=self._footprint.longest_sum
+        )
         self._lane = lane._replace(single_kernel=lane.suits_single_kernel())
 
     def _measure(self, environments: Sequence[Any]) -> str:
@@ -142,8 +144,8 @@ class Group:
         # A checkpoint may have been laid out for another number of devices.
         devices = self._request.machine.devices
         devices = devices[: math.gcd(len(devices), layout.width)]
-        width, longest_sum = layout.width // len(devices), self._footprint.longest_sum
-        unrolls = self._lane.gains_by_unrolling(width, longest_sum)
+        width = layout.width // len(devices)
+        unrolls = self._lane.gains_by_unrolling(width)
         shares_inputs = not layout.mixed or len(self.policy.numbers) == 1
         tables = not self._footprint.table_bytes or (shares_inputs and width >= FEWEST_FOR_TABLES)
         first = Block(np.zeros(1, int), np.zeros(1, int))

@@ -55,12 +55,13 @@ def test_the_products_equal_direct_linear_algebra(platform, by_table):
     example, order = (vectors, weights_with(), arm), np.float32(ORDER)
     uncentred = as_products(products_and_variances, platform, by_table, *example)
     centred = as_products(products_and_leader_moments, platform, by_table, *example, order)
-    for weights in weights_with(), weights_with(1 - 1e-7), weights_with(0.6, 0.4 - 1e-7):
+    for heavy in (), (0.9,), (0.999,), (1 - 1e-7,), (0.6, 0.4 - 1e-7):
+        weights = weights_with(*heavy)
         x, p = FEATURES.astype(float), weights.astype(float)
         c = x @ np.linalg.solve((x.T * p) @ x, x.T)
         with_arm, variances = uncentred(vectors, weights, arm)
         assert_products(with_arm, c, arm)
-        np.testing.assert_allclose(variances, c.diagonal(), 1e-5)
+        np.testing.assert_allclose(variances, c.diagonal(), 1e-4)
 
         x, leader = x - p @ x / p.sum(), p.argmax()
         c, others = x @ np.linalg.solve((x.T * p) @ x, x.T), np.arange(ARMS) != leader

@@ -179,6 +179,9 @@ class Batcher:
             # An operand that is also a result is read from the loop, or XLA would copy it.
             inside = {id(old): Lanes(new, True) for old, new in zip(before, results, strict=True)}
             given = [inside.get(id(each.array), each) for each in operands]
+            if results and any(each.name == "dot_general" for each in bodies[number].equations):
+                # XLA would move a product out of the loop below, and so always compute it.
+                given = [_tied(each, results[0]) if each.is_batched else each for each in given]
             inner = dataclasses.replace(self, active=chosen, masked=[])
             pairs = zip(inner.run(bodies[number], given), results, strict=True)
             return [inner.kept(new, old) for new, old in pairs]
@@ -218,6 +221,11 @@ class Batcher:
 
     def _among_active(self, lanes: Array) -> Array:
         return lanes if self.active is None else lanes & self.active
+
+
+def _tied(value: Lanes, other: Array) -> Lanes:
+    """The value, which the compiler now takes to depend on the other."""
+    return Lanes(lax.optimization_barrier((value.array, other))[0], value.is_batched)
 
 
 def _work(body: Graph) -> float:

@@ -30,7 +30,7 @@ def with_tables_as_inputs(loop_graphs: LoopGraphs) -> tuple[Graph | None, LoopGr
     sources = {step.inputs[place] for place in loop_graphs.tabled}
     of_sources = graphs.reached(step, [value in sources for value in step.inputs])
     of_others = graphs.reached(step, [value not in sources for value in step.inputs])
-    factors = (each.inputs for each in step.equations if each.name == "dot_general")
+    factors = (each.inputs for each in step.equations if each.name in ("dot_general", "cond"))
     tables = dict.fromkeys(
         value
         for pair in factors

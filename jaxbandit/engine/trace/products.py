@@ -1,7 +1,7 @@
 """The functions of numerics/least_squares.py as matrix products, for many arms in float32.
 
     before:  d passes of Gram-Schmidt over the [d, K] vectors of each run
-    after:   S = weights @ table;  variances = table @ S^-1, with a row v_a v_a' for each arm
+    after:   S = weights @ table;  variances = S^-1 @ table, with v_a v_a' for each arm
 
 The table is made once, and one product serves all the runs of a block. Where runs cannot share
 it, each multiplies the vectors themselves, which takes twice the arithmetic.
@@ -26,12 +26,14 @@ _PLATFORMS = "cpu", "cuda", "rocm"
 # Under these, Gram-Schmidt with the runs in the vector lanes is faster.
 _FEWEST_ARMS, _FEWEST_NUMBERS = 64, 2048
 _LARGEST_TABLE = 2**27
-_LINE = 8  # numbers in a cache line
+_LINE = 16  # float32 numbers in a cache line
+# Up to this, a variance that is summed in float32 is within about 1e-4 of itself.
+_MOST_CANCELLATION = 1000
 # A matrix is halved until it is this small, or in this many parts, which bounds the compiled code.
 _MOST_BY_ROWS, _MOST_PARTS = 12, 8
 # The diagonal of S grows by the size of its rounding, so that a factor exists however uneven the
 # weights are, and by a tiny number, for a coordinate that is zero for every arm.
-_RIDGE, _TINY = 2.0**-50, 1e-100
+_RIDGE, _TINY = 2.0**-50, 1e-37
 
 
 def multiplications(equation: Equation, platform: str) -> int:
@@ -60,14 +62,17 @@ def as_products(
     vectors, weights, arm, *order = arguments
     if equation.params["function"] == "products_and_variances":
         with jax.enable_x64(True):
-            variances, (products,) = _under_inverse(vectors, weights, [arm], platform, by_table)
+            # On a GPU a branch would wait for the host.
+            form = platform, by_table, platform == "cpu"
+            variances, (products,) = _under_inverse(vectors, weights, [arm], *form)
             return [products.astype(np.float32), jnp.maximum(variances, 0).astype(np.float32)]
 
     leader, largest, rest = expanded(_leader, weights)
     with jax.enable_x64(True):
         # A coordinate of ones centres the others, and adds 1 / sum(weights) to every product.
         lifted = lax.concatenate([jnp.ones_like(vectors[:1]), vectors], 0)
-        variances, products = _under_inverse(lifted, weights, [arm, leader], platform, by_table)
+        form = platform, by_table, False  # The subtractions below need every digit.
+        variances, products = _under_inverse(lifted, weights, [arm, leader], *form)
         shift = 1 / weights.astype(np.float64).sum()
         with_arm, with_leader = (each - shift for each in products)
         other_squares = jnp.maximum(
@@ -80,35 +85,55 @@ def as_products(
 
 
 def _under_inverse(
-    vectors: Array, weights: Array, arms: list[Array], platform: str, by_table: bool
+    vectors: Array, weights: Array, arms: list[Array], platform: str, by_table: bool, rough: bool
 ) -> tuple[Array, list[Array]]:
-    """v_a' S^-1 v_a for each a, and v_a' S^-1 v_b for each b in `arms`, in float64."""
+    """v_a' S^-1 v_a for each a, and v_a' S^-1 v_b for each b in `arms`.
+
+    With `rough`, the first may be summed in float32 while S is far from singular.
+    """
     vectors, weights = (lax.convert_element_type(each, np.float64) for each in (vectors, weights))
-    dimension = len(vectors)
     if by_table:
-        rows, columns = np.triu_indices(dimension)
-        places = np.empty((dimension, dimension), np.int32)
-        places[rows, columns] = places[columns, rows] = np.arange(len(rows))
-        table = _at(vectors, rows) * _at(vectors, columns)
+        table, places = _table(vectors)
         # Stored both ways, or the library would transpose it in every round.
-        root = _inverse_root(
-            _at(lax.dot(weights, lax.optimization_barrier(table.T)), places), platform
-        )
-        inverse = lax.dot(root.T, root)
-        # The table has each pair of coordinates once, where the sum has it twice.
-        counts = np.where(rows == columns, 1.0, 2.0)
-        pairs = _at(inverse.ravel(), rows * dimension + columns) * counts
-        variances = lax.dot(pairs, _with_odd_rows(table))[: len(weights)]
+        moment = _at(lax.dot(weights, lax.optimization_barrier(table.T)), places)
     else:
-        root = _inverse_root(lax.dot(vectors * weights[None], vectors.T), platform)
-        inverse, whitened = lax.dot(root.T, root), lax.dot(root, vectors)
-        variances = (whitened * whitened).sum(0)
-    chosen = (_take(vectors, arm, 1) for arm in arms)
-    return variances, [lax.dot((inverse * vector).sum(0), vectors) for vector in chosen]
+        moment = lax.dot(vectors * weights[None], vectors.T)
+    root = _inverse_root(moment, platform)
+    inverse = lax.dot(root.T, root)
+    products = [lax.dot((inverse * _take(vectors, arm, 1)).sum(0), vectors) for arm in arms]
+    if not by_table:
+        return (lax.dot(root, vectors) ** 2).sum(0), products
+
+    rows, columns = np.triu_indices(len(inverse))
+    # The table has each pair of coordinates once, where the sum has it twice.
+    counts = np.where(rows == columns, 1.0, 2.0)
+    pairs, table = (
+        _at(inverse.ravel(), rows * len(inverse) + columns) * counts,
+        _with_odd_rows(table),
+    )
+    if not rough:
+        return lax.dot(pairs, table)[: len(weights)], products
+    # The terms of a variance can be about this many times as large as their sum.
+    cancellation = (moment * inverse * np.eye(len(inverse))).sum()
+    quick = lax.dot(pairs.astype(np.float32), table.astype(np.float32))
+    variances = lax.cond(
+        cancellation < _MOST_CANCELLATION,
+        lambda: quick,
+        lambda: lax.dot(pairs, table).astype(np.float32),
+    )
+    return variances[: len(weights)], products
+
+
+def _table(vectors: Array) -> tuple[Array, np.ndarray]:
+    """A row for each pair of coordinates, and for each entry of S the number of its row."""
+    rows, columns = np.triu_indices(len(vectors))
+    places = np.empty((len(vectors),) * 2, np.int32)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return _at(vectors, rows) * _at(vectors, columns), places
 
 
 def _with_odd_rows(table: Array) -> Array:
-    """Padded to an odd number of cache lines a row, so that rows do not evict each other."""
+    """Padded, since rows whose length is a power of two evict each other from the cache."""
     return lax.pad(
         table, np.float64(0), [(0, 0, 0), (0, (_LINE - table.shape[1]) % (2 * _LINE), 0)]
     )
