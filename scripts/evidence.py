@@ -1,4 +1,4 @@
-"""Make every figure and table in docs/evidence.md, docs/tuning.md and docs/choosing.md.
+"""Make the figures and the tables of regret in docs/.
 
 Finished work is kept in --out, so after a kill the same command goes on. Delete that folder to
 start afresh.
@@ -10,7 +10,7 @@ import shutil
 import time
 from pathlib import Path
 
-from studies import ablations, constants, league, rates, regimes
+from studies import ablations, auto_inf, baselines, constants, league, rates, regimes
 from studies.notebook import Notebook
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -27,6 +27,8 @@ STUDIES = {
         ablations.estimator_and_rate,
         constants.held_out,
         constants.searched,
+        *auto_inf.STUDIES,
+        *baselines.STUDIES,
         league.league,
         league.feature_league,
     )

@@ -83,8 +83,12 @@ class Info(NamedTuple):
 class AutoINF(Policy):
     r"""Needs no epsilon, sigma or horizon, and plays the same in any unit and at any level of loss.
 
-    It has no proof. docs/auto-inf.md gives the whole rule, and says where it loses. With V the
-    variance within arms, beta = sqrt(t V), and n_a and D_a an arm's pulls and apparent gap:
+    It is a heuristic with no proof, and its constants were found by search. docs/auto-inf.md
+    explains the idea, gives the whole rule, and says where it loses. If an arm may fail for a while
+    and then recover, wrap the policy in `jb.forgetful`.
+
+    With V the variance within arms, beta = sqrt(t V), and n_a and D_a an arm's pulls and
+    apparent gap:
 
     .. math::
         w_a &= (1 + 1.25 n_a D_a^2 / \text{the arm's variance})^{-4} \\

@@ -1,7 +1,4 @@
-"""The bounded-loss policies in float32, from a state of ten million rounds.
-
-scripts/check_bounded_baselines.py plays all of those rounds.
-"""
+"""The bounded-loss policies in float32, from a state of ten million rounds."""
 
 import jax
 import jax.numpy as jnp
