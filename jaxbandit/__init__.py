@@ -8,6 +8,7 @@ from jaxbandit._version import __version__
 from jaxbandit.agent import Agent
 from jaxbandit.analysis import bounds
 from jaxbandit.analysis.comparison import compare
+from jaxbandit.analysis.evaluation import evaluate
 from jaxbandit.analysis.tails import estimate_tails
 from jaxbandit.analysis.tuning import tune, worst_case
 from jaxbandit.core.context import Context
@@ -68,6 +69,7 @@ __all__ = [
     "data",
     "environments",
     "estimate_tails",
+    "evaluate",
     "explain",
     "forgetful",
     "load",
