@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxbandit.analysis import findings, markup, report
+from jaxbandit.analysis import context_worth, findings, markup, report
 from jaxbandit.analysis.arms import from_log, from_rounds
-from jaxbandit.analysis.catalogue import build_policy
-from jaxbandit.analysis.meaning import MEANINGS
+from jaxbandit.analysis.catalogue import build_policy, is_contextual
+from jaxbandit.analysis.loss_model import standardised
 from jaxbandit.analysis.outcome import Outcome, Standing
 from jaxbandit.analysis.tails import estimate_tails
 from jaxbandit.baselines.multi_armed.unit_losses import UnitLosses
 from jaxbandit.core import checks
+from jaxbandit.core.context import Context
 from jaxbandit.data.features import read_features
 from jaxbandit.data.table import Table, as_table
 from jaxbandit.environments.empirical import Empirical
@@ -44,6 +45,8 @@ class Comparison(Outcome):
         result: every run's regret, in the table's unit.
         ranking: best first, each with its `algorithm`, `regret`, `behind`, `failed_runs`, `knobs`.
         notes: limits of this comparison.
+        context: if the table has contexts, whether they are worth using: `is_worth_using`, and the
+            `gain` a round of the best `contextual` algorithm over the best `ordinary` one.
     """
 
     def write_report(self, folder: str | os.PathLike) -> None:
@@ -60,11 +63,13 @@ class Comparison(Outcome):
     def _repr_html_(self) -> str:
         return (
             markup.tag("p", *findings.verdict(self), findings.setting(self))
+            + (markup.table(*context) if (context := findings.context_table(self)) else "")
             + markup.table(findings.RANKING_HEADINGS, findings.ranking_rows(self))
             + markup.table(findings.arm_headings(self), findings.arm_rows(self))
             + markup.tag(
                 "p",
                 *findings.more_arms(self),
+                *findings.context_method(self),
                 findings.size(self.table),
                 *self.table.notes,
                 *findings.remarks(self),
@@ -72,7 +77,9 @@ class Comparison(Outcome):
         )
 
 
-def default_algorithms(*, has_features: bool, replay: bool, is_binary: bool = False) -> list[str]:
+def default_algorithms(
+    *, has_features: bool, replay: bool, is_binary: bool = False, has_contexts: bool = False
+) -> list[str]:
     """AutoINF, the paper's algorithms, Thompson sampling, and no rule that is unconfirmed."""
     if has_features:
         ours = ["LinearHTSPM.practical", "BonusExp2.practical", "BonusINF.practical"]
@@ -81,14 +88,18 @@ def default_algorithms(*, has_features: bool, replay: bool, is_binary: bool = Fa
         ours = ["BonusINF.practical", "BonusINF"]
         rival = "TsallisINF"
     thompson = "BetaThompson" if is_binary else "GaussianThompson"
+    if has_contexts:
+        return ["AutoLinear", "LinUCB", "AutoINF", ours[0], thompson, "Uniform"]
     return ["AutoINF", *ours, thompson, rival, "Uniform"]
 
 
-def default_horizon(num_arms: int, features: np.ndarray | None) -> int:
+def default_horizon(num_arms: int, features: np.ndarray | None, num_contexts: int = 0) -> int:
     """Shorter as a round gets dearer, so that the time stays about the same."""
     cost = num_arms / 8
     if features is not None:
         cost = 2 + cost + num_arms**2 * min(features.shape) / 500
+    if num_contexts:
+        cost += 4 + num_contexts**2 * (num_arms + num_contexts) / 200
     rounds = np.clip(_LONGEST_DEFAULT / cost, _SHORTEST_DEFAULT, _LONGEST_DEFAULT)
     return int(float(f"{rounds:.1g}"))
 
@@ -97,6 +108,7 @@ def compare(
     table: Any,
     *,
     features: Any = None,
+    contexts: Any = None,
     replay: bool = False,
     algorithms: Sequence[str] = (),
     epsilon: float | None = None,
@@ -116,6 +128,9 @@ def compare(
     Args:
         table: a `Table`, or anything that `read_table` takes.
         features: an array [K, d], or anything that `read_features` takes.
+        contexts: what was known before each choice, as the columns' names or patterns, or as an
+            array [rows, d]. By default those of a `Table`. The verdict then says whether they are
+            worth using.
         replay: play the rows in order, not drawn at random.
         algorithms: names as in `jaxbandit list`. By default, a few that suit the problem.
         epsilon, sigma: by default the suggestion of `estimate_tails`, and the table's own bound.
@@ -123,7 +138,13 @@ def compare(
         runs, seed: as in `simulate`.
         **reading: options of `read_table`, such as `values="rewards"`.
     """
+    are_numbers = np.ndim(contexts) == 2
+    if not are_numbers and contexts is not None and len(contexts):
+        reading["contexts"] = contexts if isinstance(contexts, str) else list(contexts)
     table = as_table(table, replay=replay, **reading)
+    if are_numbers:
+        names = tuple(map(str, getattr(contexts, "columns", ())))
+        table = dataclasses.replace(table, contexts=contexts, context_names=names)
     if features is not None:
         try:
             features = read_features(features, table.names, quiet=reading.get("quiet", False))
@@ -132,7 +153,6 @@ def compare(
             raise ValueError(f"{error}{where * ('=' in str(error))}") from None
     return compare_table(
         table,
-        reading.get("values", "losses"),
         features=features,
         replay=replay,
         algorithms=algorithms,
@@ -146,7 +166,6 @@ def compare(
 
 def compare_table(
     table: Table,
-    values: str,
     *,
     features: np.ndarray | None,
     replay: bool,
@@ -157,10 +176,13 @@ def compare_table(
     runs: int,
     seed: int,
 ) -> Comparison:
-    """`compare` once everything is read. `values` says what the table's losses were made from."""
-    num_arms, meaning = len(table.names), MEANINGS[values]
+    """`compare` once everything is read."""
+    num_arms = len(table.names)
+    # A log's contexts cannot be simulated, since each goes with the loss of only one arm.
+    is_shown = table.contexts is not None and not table.samples
     if horizon is None:
-        horizon = len(table) if replay else default_horizon(num_arms, features)
+        num_contexts = len(table.context_names) * is_shown
+        horizon = len(table) if replay else default_horizon(num_arms, features, num_contexts)
     horizon = checks.horizon(horizon)
     if replay and table.samples:
         raise ValueError("a log has one arm's loss a row, so it cannot be replayed; do not replay")
@@ -177,13 +199,30 @@ def compare_table(
     least = float(every_loss.min())
     is_binary = least in (0, -1) and bool(((every_loss == least) | (every_loss == least + 1)).all())
 
+    # As with the losses, no algorithm should rise or fall with the units of the contexts.
+    contexts = None if table.contexts is None else standardised(table.contexts)
+
     def environment(unit: float, origin: float = 0.0) -> Any:
         if table.samples:
             samples = [np.subtract(own, origin) / unit for own in table.samples]
             return Empirical(samples, table.weights)
-        return (Replay if replay else Bootstrap)((losses - origin) / unit)
+        shown = None if contexts is None else contexts[: len(losses)]
+        return (Replay if replay else Bootstrap)((losses - origin) / unit, contexts=shown)
 
-    tails = dataclasses.replace(estimate_tails(table), _meaning=meaning)
+    def build(name: str) -> Any:
+        if contexts is None and features is None and is_contextual(name):
+            raise ValueError(f"{name} needs contexts; name their columns")
+        return build_policy(
+            name,
+            num_arms=num_arms,
+            features=features,
+            context=None if contexts is None else Context(shared=contexts[0]),
+            epsilon=epsilon,
+            sigma=1.0,
+            horizon=horizon,
+        )
+
+    tails = estimate_tails(table)
     epsilon = float(checks.epsilon(tails.epsilon if epsilon is None else epsilon))
     bound = environment(1.0).moment_bound(epsilon)
     sigma = float(checks.positive("sigma", bound if sigma is None else sigma))
@@ -191,14 +230,13 @@ def compare_table(
 
     algorithms = [algorithms] if isinstance(algorithms, str) else algorithms
     names = algorithms or default_algorithms(
-        has_features=features is not None, replay=replay, is_binary=is_binary
+        has_features=features is not None, replay=replay, is_binary=is_binary, has_contexts=is_shown
     )
-    policies = {
-        name: build_policy(
-            name, num_arms=num_arms, features=features, epsilon=epsilon, sigma=1.0, horizon=horizon
-        )
-        for name in names
-    }
+    on_the_log = []
+    if contexts is not None and table.samples:
+        on_the_log = ["AutoLinear", *filter(is_contextual, names), "AutoINF"]
+        names = [name for name in names if not is_contextual(name)] or ["AutoINF"]
+    policies = {name: build(name) for name in names}
     unscaled = [name for name in policies if is_binary and isinstance(policies[name], UnitLosses)]
     scaled, coins = environment(unit), environment(1.0, least) if unscaled else None
     # The one stream gives all the algorithms the same rows, in whichever unit.
@@ -211,6 +249,8 @@ def compare_table(
         part=None,
         on_failure="mark",
         check_moments=False,
+        # Each row's best arm would be the default, but that is mostly luck, which no policy has.
+        comparator="average" if is_shown else None,
     )
     config = result.config | {"arms": list(table.names), "loss_unit": unit}
     config |= {"binary": unscaled} if is_binary else {}
@@ -223,7 +263,14 @@ def compare_table(
     if features is not None:
         notes.append(_linearity(features, arms.loss.mean))
     ranking = _ranked(result, policies)
-    return Comparison(table, tails, replay, epsilon, sigma, arms, result, ranking, notes, meaning)
+    worth = None
+    if on_the_log:
+        learners = {name: build(name) for name in on_the_log}
+        worth = context_worth.from_log(table, learners, arms, unit, runs, seed)
+    elif contexts is not None:
+        sound = [own.algorithm for own in ranking if not own.failed_runs]
+        worth = context_worth.from_rounds(losses, contexts[: len(losses)], result, sound, seed)
+    return Comparison(table, tails, replay, epsilon, sigma, arms, result, ranking, notes, worth)
 
 
 def _linearity(features: np.ndarray, means: np.ndarray) -> str:

@@ -15,6 +15,7 @@ import scipy.special
 from jaxbandit.analysis import fixed_policy, replay
 from jaxbandit.analysis.decisions import CannotAnswerError, Decisions, decisions_of, is_numbered
 from jaxbandit.analysis.loss_model import LossModel
+from jaxbandit.analysis.meaning import MEANINGS, Meaning
 from jaxbandit.analysis.weighted import WeightedMean, weighted_mean
 from jaxbandit.core import checks, display
 from jaxbandit.core.context import Context
@@ -59,11 +60,14 @@ class Evaluation:
     method: str
     level: float
     notes: tuple[str, ...]
+    _meaning: Meaning = MEANINGS["losses"]
 
     def __repr__(self) -> str:
         how = f"The state was held fixed, and the estimate is the {self.method} one"
         if self.rounds is not None:
             how = f"The policy was replayed from a cold start for about {self.rounds:,.0f} rounds"
+        if self._meaning.is_gain:
+            how = f"That is a mean {self._meaning.noun} of {0.0 - self.mean:.6g}. {how}"
         lines = [
             f"Mean loss {self.mean:.6g} a round ({100 * self.level:g}% interval {self.low:.6g} to "
             f"{self.high:.6g}, from {self.effective_rows:,.0f} effective rows).",
@@ -166,7 +170,9 @@ def judge(
             "the log; to be sure, pass arms=agent.arms or arms=log.names"
         )
     method = "replay" if state is None else estimator
-    return Evaluation(*found, rounds, log.names, method, level, tuple(notes))
+    return Evaluation(
+        *found, rounds, log.names, method, level, tuple(notes), MEANINGS[table.meaning]
+    )
 
 
 def _shown(policy: Any, log: Decisions) -> Context | None:
@@ -216,10 +222,11 @@ def _replayed(
     least = float(log.propensities[log.arms >= 0].min())
     floor = least if floor is None else float(checks.number("floor", floor, above=0, at_most=1))
     if (expected := floor * len(log.arms)) < _FEW_ROWS:
+        share = f"{floor:.3g}" + ", the least propensity" * (floor == least)
         raise CannotAnswerError(
             f"too few rows would be kept for a replay: about {expected:.2g} of {len(log.arms):,}, "
-            f"since the {'least propensity' if floor == least else 'floor'} is {floor:.3g}. It "
-            "needs a longer log or a higher floor=; or judge a fixed policy, with state="
+            f"as it keeps a share of only {share}; use a longer log or a higher floor=, "
+            "or judge a fixed policy with state="
         )
 
     replays = replay.replay(traced, log, contexts, floor, runs, seed)

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from jaxbandit.analysis.catalogue import is_contextual
 from jaxbandit.analysis.outcome import Outcome, Standing
 from jaxbandit.core import display
+from jaxbandit.data.sheet import listed
 from jaxbandit.data.table import Table
 from jaxbandit.results.intervals import Estimate
 from jaxbandit.results.regret import against
@@ -14,7 +16,9 @@ RANKING_HEADINGS = "algorithm", "regret", "95% interval", "behind the winner", "
 
 def size(table: Table) -> str:
     rows = sum(map(len, table.samples)) if table.samples else len(table)
-    return f"{rows:,} rows, {len(table.names):,} arms"
+    count = len(table.context_names)
+    contexts = f", {count:,} context{'s' * (count > 1)} ({listed(table.context_names)})"
+    return f"{rows:,} rows, {len(table.names):,} arms{contexts * bool(count)}"
 
 
 def setting(comparison: Outcome) -> str:
@@ -117,11 +121,14 @@ def best_arm(comparison: Outcome) -> str:
 
 def best_algorithm(comparison: Outcome) -> str:
     winner, *others = comparison.ranking
+    title = "Best algorithm"
+    if comparison.context and comparison.table.samples:
+        title += " that ignores the context"
     if winner.failed_runs:
-        return "Best algorithm: none, since each had a run that failed"
+        return f"{title}: none, since each had a run that failed"
     close = [own.algorithm for own in others if not own.failed_runs and not own.behind.low > 0]
     doubt = f" (these runs do not separate it from {', '.join(close)})" if close else ""
-    return f"Best algorithm: {winner.algorithm}{doubt}"
+    return f"{title}: {winner.algorithm}{doubt}"
 
 
 def _doubt(comparison: Outcome) -> list[str]:
@@ -138,7 +145,76 @@ def _doubt(comparison: Outcome) -> list[str]:
 
 def verdict(comparison: Outcome) -> list[str]:
     doubts = *_doubt(comparison), *comparison.tails._piles()
-    return [best_algorithm(comparison), best_arm(comparison), *doubts]
+    context = [context_verdict(comparison)] if comparison.context else []
+    return [*context, best_algorithm(comparison), best_arm(comparison), *doubts]
+
+
+def context_verdict(comparison: Outcome) -> str:
+    worth, meaning = comparison.context, comparison._meaning
+    assert worth is not None
+    if worth.gain is None:
+        return f"Whether the context is worth using cannot be judged: {worth.obstacle}."
+
+    def margin(gain: Estimate) -> str:
+        """The gain as a change of the loss or the reward."""
+        is_better = gain.mean >= 0
+        size = gain if is_better else Estimate(-gain.mean, -gain.high, -gain.low)
+        interval = "no interval" if np.isnan(size.low) else f"95% interval {_interval(size)}"
+        direction = "more" if is_better == meaning.is_gain else "less"
+        return f"{display.amount(float(size.mean))} {direction} {meaning.noun} a round ({interval})"
+
+    found = (
+        f"over {worth.rounds:,} rounds, {worth.contextual} has {margin(worth.gain)} than "
+        f"{worth.ordinary}, which ignores the context"
+    )
+    if worth.is_worth_using:
+        return f"The context is worth using: {found}."
+    if worth.gain.high < 0:
+        return f"The context is not worth using: {found}."
+    if not worth.gain.low > 0:
+        return f"The context is not shown to be worth using: {found}."
+    doubt = "it does no better than the best fixed arm"
+    if worth.held_out is not None:
+        doubt = (
+            "it may only have learnt these rows' noise. On rows that it was not fitted to, a "
+            f"linear rule has {margin(worth.held_out)} than the best fixed arm"
+        )
+    return f"The context is not shown to be worth using: {found}, but {doubt}."
+
+
+def context_table(comparison: Outcome) -> tuple[tuple[str, ...], list[tuple[str, ...]]] | None:
+    """The headings and the rows of the replays on a log, if there were any."""
+    if not (comparison.context and comparison.context.replays):
+        return None
+    rows: list[tuple[str, ...]] = []
+    for name, found in comparison.context.replays.items():
+        shown = comparison._meaning.estimate(
+            Estimate(*np.array([found.mean, found.low, found.high]))
+        )
+        uses, mean = "yes" if is_contextual(name) else "no", display.amount(float(shown.mean))
+        rows.append((name, uses, mean, _interval(shown), f"{found.effective_rows:,.0f}"))
+    mean = f"mean {comparison._meaning.noun}"
+    return ("replayed on the log", "sees the context", mean, "95% interval", "effective rows"), rows
+
+
+def context_method(comparison: Outcome) -> list[str]:
+    if not (worth := comparison.context) or worth.gain is None:
+        return []
+    method = (
+        "Each algorithm was shown the log's rows in order, and learnt from those in which it "
+        "picked the logged arm. These intervals cover the chance in the log and in the learning."
+    )
+    if worth.held_out is not None:
+        method = (
+            "Regret is below 0 where an algorithm beats every fixed arm. As a check on rows that "
+            "it was not fitted to, a linear rule on the context is ahead of the best fixed arm by "
+            f"{display.amount(float(worth.held_out.mean))} a round (95% interval "
+            f"{_interval(worth.held_out)})."
+        )
+    limit = (
+        "The algorithms fit straight lines to the standardised contexts, and miss other effects."
+    )
+    return [f"{method} {limit}", *worth.notes]
 
 
 def remarks(comparison: Outcome) -> list[str]:
@@ -160,11 +236,13 @@ def remarks(comparison: Outcome) -> list[str]:
 def summary(comparison: Outcome, *reading: str) -> str:
     """`reading` is lines on how the table was read, which follow the verdict."""
     settings = [f"  {own.algorithm}: {knobs(own)}" for own in comparison.ranking if own.knobs]
+    context = context_table(comparison)
     return "\n".join(
         [
             *map(display.printable, verdict(comparison)),
             "",
             *([*map(display.printable, reading), ""] if reading else []),
+            *([display.aligned([context[0], *context[1]]), ""] if context else []),
             display.aligned([arm_headings(comparison), *arm_rows(comparison)]),
             *more_arms(comparison),
             "",
@@ -172,6 +250,6 @@ def summary(comparison: Outcome, *reading: str) -> str:
             display.aligned([RANKING_HEADINGS, *ranking_rows(comparison)]),
             "",
             *(["Knobs", *settings] if settings else []),
-            *map(display.printable, remarks(comparison)),
+            *map(display.printable, [*context_method(comparison), *remarks(comparison)]),
         ]
     )

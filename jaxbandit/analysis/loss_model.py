@@ -1,4 +1,4 @@
-"""A simple model of each arm's mean loss, for the doubly robust estimate."""
+"""A simple model of each arm's mean loss, fitted on other rows than those that it predicts."""
 
 import numpy as np
 
@@ -18,11 +18,7 @@ class LossModel:
 
     def __init__(self, log: Decisions, seed: int) -> None:
         count = len(log.arms)
-        self._x = np.ones((count, 1))
-        if log.contexts is not None:
-            spread = log.contexts.std(0)
-            standard = (log.contexts - log.contexts.mean(0)) / np.where(spread > 0, spread, 1)
-            self._x = np.column_stack([self._x, standard])
+        self._x = with_intercept(np.zeros((count, 0)) if log.contexts is None else log.contexts)
         self._half = np.random.default_rng(seed).permutation(count) % 2
         self._slopes = [self._fit(log, np.flatnonzero(self._half != half)) for half in (0, 1)]
 
@@ -39,12 +35,26 @@ class LossModel:
         slopes[0] = overall = _clipped(log.losses[rows]).mean()
         for arm in np.intersect1d(np.arange(len(log.names)), log.arms[rows]):
             own = rows[log.arms[rows] == arm]
-            x, y = self._x[own], _clipped(log.losses[own]) - overall
-            slopes[:, arm] += np.linalg.solve(x.T @ x + _RIDGE * np.eye(len(slopes)), x.T @ y)
+            slopes[:, arm] += fit(self._x[own], log.losses[own] - overall)
         return slopes
 
 
+def standardised(contexts: np.ndarray) -> np.ndarray:
+    """Each column with mean 0, and unless it is constant, with variance 1."""
+    spread = np.where(np.ptp(contexts, axis=0) > 0, contexts.std(0), np.inf)
+    return (contexts - contexts.mean(0)) / spread
+
+
+def with_intercept(contexts: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.ones(len(contexts)), standardised(contexts)])
+
+
+def fit(x: np.ndarray, losses: np.ndarray) -> np.ndarray:
+    """The slopes of a ridge regression on `x` [rows, 1 + d], for losses [rows] or [rows, K]."""
+    return np.linalg.solve(x.T @ x + _RIDGE * np.eye(x.shape[1]), x.T @ _clipped(losses))
+
+
 def _clipped(losses: np.ndarray) -> np.ndarray:
-    # Rare clicks would all be clipped away.
-    low, high = np.quantile(losses, [_CLIPPED_SHARE, 1 - _CLIPPED_SHARE])
-    return np.clip(losses, low, high) if low < high else losses
+    low, high = np.quantile(losses, [_CLIPPED_SHARE, 1 - _CLIPPED_SHARE], axis=0)
+    # Where the two are equal, all that varies is rare, as clicks may be, and it must stay.
+    return np.where(low < high, np.clip(losses, low, high), losses)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbandit.analysis.arms import Arms, Spread, samples_of, spread_of
+from jaxbandit.analysis.context_worth import ContextWorth
 from jaxbandit.analysis.meaning import MEANINGS, Meaning
 from jaxbandit.analysis.tails import Tails
 from jaxbandit.data.table import Table
@@ -37,7 +38,11 @@ class Outcome:
     result: Result
     ranking: list[Standing]
     notes: list[str]
-    _meaning: Meaning = MEANINGS["losses"]
+    context: ContextWorth | None = None
+
+    @property
+    def _meaning(self) -> Meaning:
+        return MEANINGS[self.table.meaning]
 
     @functools.cached_property
     def spread(self) -> Spread:

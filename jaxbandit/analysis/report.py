@@ -168,6 +168,10 @@ def _page(
     ] * bool(losses.weights)
     knobs = (f"{own.algorithm}: {findings.knobs(own)}" for own in comparison.ranking)
     verdict = tag("p", *findings.verdict(comparison))
+    context = ""
+    if method := findings.context_method(comparison):
+        replays = findings.context_table(comparison)
+        context = f"<h2>Context</h2>{table(*replays) if replays else ''}{tag('p', *method)}"
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -179,6 +183,7 @@ def _page(
 <body>
 {tag("h1", f"Bandit algorithms on {title}")}
 <div class="verdict">{verdict}</div>
+{context}
 <h2>Arms</h2>
 {tag("p", f"The table has {findings.size(losses)}.", *weights)}
 <ul>{tag("li", *losses.notes)}</ul>

@@ -191,7 +191,7 @@ def estimate_tails(
     least = np.nanmin([2.0, *low])
     epsilon = max(_LEAST_EPSILON, math.floor(100 * least) / 100)
     sigma = max(float(np.average(np.abs(x) ** epsilon, weights=w)) for x, w in samples)
-    meaning = MEANINGS[reading.get("values", "losses")]
+    meaning = MEANINGS[table.meaning]
     return Tails(table.names, index, low, high, level, epsilon, sigma, tails, meaning)
 
 

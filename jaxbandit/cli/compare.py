@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import csv
 import dataclasses
 import re
 import shlex
@@ -14,7 +15,7 @@ from typing import Any
 import click
 
 from jaxbandit.analysis import comparison, findings, report
-from jaxbandit.analysis.catalogue import parameters_of
+from jaxbandit.analysis.catalogue import is_contextual, parameters_of
 from jaxbandit.cli import options
 from jaxbandit.core import display
 from jaxbandit.data import read_features, read_table
@@ -22,7 +23,7 @@ from jaxbandit.data import read_features, read_table
 _FILE = options.UserPath(exists=True, dir_okay=False)
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _KEYWORD = re.compile(
-    r"\b(values|columns|exclude|long|log|drop_bad_rows|header|skip_rows|decimal|encoding|sheet)="
+    r"\b(values|columns|exclude|long|log|contexts|drop_bad_rows|header|skip_rows|decimal|encoding|sheet)="
     rf"(\[(?:{_QUOTED}|[., ])*\]|{_QUOTED}|\w+)"
 )
 
@@ -31,6 +32,15 @@ _KEYWORD = re.compile(
 @click.argument("table", type=_FILE)
 @click.option(
     "--features", type=_FILE, help="A table with a row of features for each arm, by name."
+)
+@click.option(
+    "--contexts",
+    "--context",
+    "contexts",
+    multiple=True,
+    metavar="NAME",
+    help="Columns that were known before each choice, to find whether they are worth using. Repeat "
+    "it, separate names with commas, or give a pattern such as 'x_*'.",
 )
 @click.option("--replay", is_flag=True, help="Play the rows in order, not drawn at random.")
 @click.option(
@@ -102,6 +112,8 @@ def compare(
     for name in names:
         if "features" in parameters_of(name) and features is None:
             raise ValueError(f"{name} is for linear bandits; pass --features")
+        if is_contextual(name) and features is None and not reading["contexts"]:
+            raise ValueError(f"{name} is for contextual bandits; pass --contexts")
     if features_options and features is None:
         raise ValueError("--features-option needs --features")
     if propensity is not None:
@@ -109,6 +121,7 @@ def compare(
             raise ValueError("--propensity needs --log ARM VALUE")
         reading["log"] += (propensity,)
     reading["columns"] = list(dict.fromkeys(reading["columns"])) or None
+    reading["contexts"] = [name for given in reading["contexts"] for name in _names_in(given)]
     reading["delimiter"] = reading["delimiter"] and reading["delimiter"].replace("\\t", "\t")
     with _in_flags(_flag) as notes:
         losses = read_table(table, replay=replay, **reading)
@@ -124,7 +137,6 @@ def compare(
     try:
         outcome = comparison.compare_table(
             dataclasses.replace(losses, notes=tuple(notes)),
-            reading["values"],
             features=vectors,
             replay=replay,
             algorithms=names,
@@ -144,6 +156,11 @@ def compare(
     _show(summary if outcome._is_binary else "\n".join([summary, "", *tails]))
     report.write_report(outcome, folder, table.name)
     _show(display.printable(f"Report: {folder / 'report.html'}"))
+
+
+def _names_in(given: str) -> list[str]:
+    """Commas separate names, except within double quotes."""
+    return [name for name in next(csv.reader([given], skipinitialspace=True), []) if name]
 
 
 def _show(text: str) -> None:
@@ -179,7 +196,7 @@ def _flag(keyword: str, values: list[str]) -> str:
         return f"--{name}" if values == ["True"] else f"--no-{name}"
     if keyword == "long" and len(values) == 1:
         values = ["ROUND", "ARM", "VALUE"]
-    if keyword in ("columns", "exclude"):
+    if keyword in ("columns", "exclude", "contexts"):
         return " ".join(f"--{name} {shlex.quote(value)}" for value in values)
     return f"--{name} {shlex.join(values)}"
 

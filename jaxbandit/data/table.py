@@ -46,6 +46,8 @@ class Table:
             `log` if there is one, and otherwise those of `values`.
         context_names: the d names of the contexts.
         log: of a log, its decisions in order. Otherwise None.
+        meaning: what the losses were made from, as in the `values` of `read_table`. Summaries show
+            rewards as rewards.
     """
 
     names: tuple[str, ...]
@@ -56,8 +58,10 @@ class Table:
     contexts: np.ndarray | None = None
     context_names: tuple[str, ...] = ()
     log: Log | None = None
+    meaning: str = "losses"
 
     def __post_init__(self) -> None:
+        checks.choice("meaning", self.meaning, "losses", "rewards", "prices")
         values = checks.array("values", self.values, "rows", "arms")
         names = tuple(map(str, self.names))
         if not len(set(names)) == len(names) == values.shape[1]:
@@ -152,6 +156,7 @@ def read_table(
     if isinstance(source, Table) and source.samples:
         raise ValueError("this log is read already; give the options where it is read")
     contexts = () if contexts is None else contexts
+    meaning = source.meaning if isinstance(source, Table) and values == "losses" else values
     if isinstance(source, Table) and source.contexts is not None:
         contexts = contexts or [name for name in source.context_names if name not in exclude]
         both = np.column_stack([source.values, source.contexts])
@@ -178,6 +183,8 @@ def read_table(
             raise ValueError("; ".join([*stored.faults[:1], str(error)])) from None
         if stored.faults and not drop_bad_rows:
             raise ValueError(f"{stored.faults[0]}; correct it, or pass drop_bad_rows=True")
+        # In place, since building the table again would copy its arrays.
+        object.__setattr__(table, "meaning", meaning)
         return table
 
 

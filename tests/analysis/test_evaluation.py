@@ -220,7 +220,9 @@ def test_a_log_that_cannot_answer_says_why(rng):
                 Fixed(), log_of(arms % 2, losses, propensities, names=("0", "2")), **options
             )
     rare = log_of(arms, losses, np.concatenate([[1e-5], propensities[1:]]))
-    with pytest.raises(ValueError, match="too few rows.*0.02 of 2,000.*least propensity is 1e-05"):
+    with pytest.raises(
+        ValueError, match="too few rows.*0.02 of 2,000.*1e-05, the least propensity"
+    ):
         jb.evaluate(Fixed(), rare)
     with pytest.warns(UserWarning, match="too few rows to be trusted, 1.1 in effect"):
         found = jb.evaluate(Fixed(), rare, floor=1 / 3)
