@@ -10,7 +10,7 @@ import shutil
 import time
 from pathlib import Path
 
-from studies import ablations, auto_inf, baselines, constants, league, rates, regimes
+from studies import ablations, auto_inf, baselines, constants, league, offline, rates, regimes
 from studies.notebook import Notebook
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -31,6 +31,7 @@ STUDIES = {
         *baselines.STUDIES,
         league.league,
         league.feature_league,
+        offline.offline,
     )
 }
 
