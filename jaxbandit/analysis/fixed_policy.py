@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxbandit.core.context import Context
 from jaxbandit.core.jaxprs import is_key, size_in_bytes
 from jaxbandit.core.pytree import named_leaves, rebuild
-from jaxbandit.engine.plain import can_vmap
+from jaxbandit.engine.loop import can_vmap
 from jaxbandit.game.contract import TracedPolicy
 from jaxbandit.game.round import run_keys
 from jaxbandit.game.sharing import Shared
