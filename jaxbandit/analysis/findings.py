@@ -133,7 +133,8 @@ def best_algorithm(comparison: Outcome) -> str:
 
 def _doubt(comparison: Outcome) -> list[str]:
     close, count = len(comparison.arms.leaders), len(comparison.table.names)
-    if close == 1:
+    # With a telling context, the ranking does not rest on the gaps between the arms' means.
+    if close == 1 or (comparison.context and comparison.context.is_worth_using):
         return []
     arms = "any other" if close == count else f"{close - 1:,} of the other {count - 1:,}"
     return [
