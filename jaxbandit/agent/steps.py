@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxbandit.agent.packing import Packing
 from jaxbandit.core.context import Context
-from jaxbandit.engine.cpu.options import compile_with_options
+from jaxbandit.engine.cpu.options import OPTIONS, compile_with_options
 from jaxbandit.game.contract import TracedPolicy, trace_for_any_delay, warning_for_late_losses
 
 # A log is learnt in pieces of this many rows, so that one compilation serves logs of any length.
@@ -139,7 +139,7 @@ def _compiler_options() -> dict[str, Any] | None:
         jax.jit(jnp.negative).lower(np.float32(0)).compile(chosen)
         return chosen
 
-    return compile_with_options(tried, unrolls=True) if jax.default_backend() == "cpu" else None
+    return compile_with_options(tried, OPTIONS) if jax.default_backend() == "cpu" else None
 
 
 @functools.lru_cache(maxsize=256)
