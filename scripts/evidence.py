@@ -10,7 +10,17 @@ import shutil
 import time
 from pathlib import Path
 
-from studies import ablations, auto_inf, baselines, constants, league, offline, rates, regimes
+from studies import (
+    ablations,
+    auto_inf,
+    baselines,
+    constants,
+    league,
+    many_arms,
+    offline,
+    rates,
+    regimes,
+)
 from studies.notebook import Notebook
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -31,6 +41,10 @@ STUDIES = {
         *baselines.STUDIES,
         league.league,
         league.feature_league,
+        many_arms.regret_against_arms,
+        many_arms.leader_choices,
+        many_arms.leader_held_out,
+        many_arms.many_arms_league,
         offline.offline,
     )
 }

@@ -5,10 +5,9 @@ python scripts/tune_practical.py [ALGORITHM ...]
 
 import sys
 
-from studies.problems import OURS, Problem, pareto, sphere
+from studies.problems import OURS, training_set
 
 import jaxbandit as jb
-from jaxbandit import environments as envs
 from jaxbandit.policies.practical import between
 
 # A round of the linear two costs several times as much.
@@ -27,24 +26,6 @@ LIMITS = {
         "beta_bar_scale": (3e-4, 0.003, 0.003),
     },
 }
-
-
-def training_set(horizon: int) -> list[Problem]:
-    features, means = sphere(6, 3, seed=100)
-    problems = []
-    for epsilon in (1.25, 1.6, 2.0):
-        noise = pareto(epsilon, 0.15)
-        stochastic = jb.Stochastic(means, noise)
-        regimes = [
-            stochastic,
-            envs.NegativeTail(0.5 * means, drop=20.0, probability=0.02),
-            envs.Corrupted(stochastic, horizon / 2000, features=features),
-            envs.Switching([-means, means, means], horizon // 1000, noise),
-            envs.Punisher(means, 0.1, noise, features=features),
-            envs.TwoPoint(0.4 * means, epsilon, sigma=0.5),
-        ]
-        problems += [Problem(env, epsilon, features) for env in regimes]
-    return problems
 
 
 def tune(name: str) -> None:
