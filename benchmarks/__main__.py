@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from benchmarks import agents, baselines, headline, overheads, own_code, reading, scaling
+from benchmarks import agents, baselines, contexts, headline, overheads, own_code, reading, scaling
 from jaxbandit.core import display, host
 
 SECTIONS = {
@@ -21,6 +21,7 @@ SECTIONS = {
     "scaling": scaling.measure,
     "baselines": baselines.measure,
     "pymab": baselines.against_pymab,
+    "contexts": contexts.measure,
     "reading": reading.measure,
 }
 

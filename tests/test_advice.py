@@ -44,13 +44,18 @@ def script(monkeypatch):
 def test_the_advice_follows_from_its_row(line, league):
     own = league[line["Use"]]
     rivals = [row for name, row in league.items() if "T =" not in name]
-    leads, loses = (re.findall(r"\w[^;]*", line[key]) for key in ("Leads in", "Loses in"))
+    leads, loses = (re.findall(r"\w[^;]*", line[key]) for key in ("Best on", "Poor on"))
+    places = 3 if len(rivals) > 10 else 1
     for column in leads:
-        assert sum(number(row[column]) < number(own[column]) for row in rivals) <= 2, column
+        assert sum(number(row[column]) < number(own[column]) for row in rivals) < places, column
     for column in loses:
         assert min(number(row[column]) for row in rivals) < number(own[column]) / 2, column
     assert loses
-    assert own["Worst regime"].split(maxsplit=1)[1] in leads + loses
+    # Its worst regime is disclosed, unless no policy does much better there.
+    worst = own["Worst regime"].split(maxsplit=1)[1]
+    assert worst in leads + loses or min(number(row[worst]) for row in rivals) > 0.9 * number(
+        own[worst]
+    )
 
 
 def test_every_policy_has_a_row():

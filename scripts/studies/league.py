@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from matplotlib.colors import LogNorm
 
 import jaxbandit as jb
 from jaxbandit import environments as envs
@@ -21,6 +22,7 @@ BOUNDED = "AutoINF with a bound"
 _SHORT_HORIZONS = {"AdaRUCB": 5000, "APE2": 2000}
 _OPTIONS = {"BetaThompson": {"clip": True}, "KLUCB": {"clip": True}}
 _PHASES = 100
+_ROWS_DRAWN = 14
 
 
 class _Blend(jb.Noise):
@@ -102,6 +104,23 @@ def feature_regimes(horizon: int) -> dict[str, Problem]:
     }
 
 
+def change_regimes(horizon: int) -> dict[str, Problem]:
+    means = np.array([1, -1, 1, 1]) / 8
+    down = means + np.array([0, 100, 0, 0])
+
+    def phased(rows: Any, shares: list[float]) -> Problem:
+        periods = [math.ceil(share * horizon) for share in shares]
+        env = envs.Switching(np.array(rows), periods, jb.SymmetricPareto(1.9, 0.2))
+        return Problem(env, 1.6, np.eye(4))
+
+    uneven = [0.13, 0.31, 0.07, 0.22, 0.27]
+    return {
+        "Calm": phased([means] * 5, uneven),
+        "Outage": phased([means, down, means, means, means], [0.1, 0.002, 0.3, 0.3, 0.3]),
+        "Uneven changes": phased([np.roll(means, step) for step in (0, 1, 2, 0, 3)], uneven),
+    }
+
+
 def builder(name: str) -> Callable:
     if name != BOUNDED:
         return by_name(name, **_OPTIONS.get(name, {}))
@@ -118,45 +137,64 @@ def entrants(*, with_features: bool) -> list[str]:
         for name in catalogue.policy_names()
         if name.partition(".")[0] in everywhere
         or (name != "Uniform" and ("features" in catalogue.parameters_of(name)) == with_features)
-    ] + [BOUNDED]
+    ] + [BOUNDED, *["AutoLinear"] * with_features]
 
 
 def league(notebook: Notebook) -> None:
-    _rank(notebook, "league", regimes, entrants(with_features=False), RUNS)
+    draw(notebook, *rank(notebook, "league", regimes, _builders(with_features=False), RUNS))
 
 
 def feature_league(notebook: Notebook) -> None:
-    _rank(notebook, "feature-league", feature_regimes, entrants(with_features=True), FEATURE_RUNS)
+    rank(notebook, "feature-league", feature_regimes, _builders(with_features=True), FEATURE_RUNS)
 
 
-def final_regret(
-    notebook: Notebook, table: str, problems_at: Callable, name: str, horizon: int, runs: int
-) -> np.ndarray:
-    """[regimes, runs], from a file of its own: delete that to measure one policy again."""
-    result = notebook.play(
-        f"{table}-{name}-{horizon}",
-        {name: builder(name)},
-        dict(notebook.few(problems_at(horizon).items(), 2)),
-        horizon=horizon,
-        runs=runs,
-        seed=SEED,
-        record=jb.Record(points=1),
-        on_failure="mark",
-    )
-    return result.regret[..., -1]
+def change_league(notebook: Notebook) -> None:
+    names = "AutoINF", "BonusINF.practical", "EpsilonGreedy", "GaussianThompson", "TsallisINF"
+    builders = {name: builder(name) for name in names}
+    for window in (1000, 5000):
+        builders[f"forgetful(AutoINF, {window})"] = forgetting(builder("AutoINF"), window)
+    rank(notebook, "change-league", change_regimes, builders, RUNS, comparator="round")
 
 
-def _rank(
-    notebook: Notebook, table: str, problems_at: Callable, names: list[str], runs: int
-) -> None:
-    full = notebook.horizon(HORIZON)
-    columns, ranked = notebook.few(problems_at(full), 2), []
-    for name in notebook.few(names):
-        horizon = min(_SHORT_HORIZONS.get(name, full), full)
-        own, uniform = (
-            final_regret(notebook, table, problems_at, each, horizon, runs)
-            for each in (name, "Uniform")
+def forgetting(build: Callable, window: int) -> Callable:
+    return lambda problem, horizon: jb.forgetful(build(problem, horizon), window)
+
+
+def _builders(*, with_features: bool) -> dict[str, Callable]:
+    return {name: builder(name) for name in entrants(with_features=with_features)}
+
+
+def rank(
+    notebook: Notebook,
+    table: str,
+    problems_at: Callable,
+    builders: dict[str, Callable],
+    runs: int,
+    rounds: int = HORIZON,
+    **settings: Any,
+) -> tuple[list[str], list[list[str]]]:
+    """Write a league's table, and return its header and rows."""
+
+    def final_regret(name: str, horizon: int) -> np.ndarray:
+        """[regimes, runs], from a file of its own: delete that to measure one policy again."""
+        result = notebook.play(
+            f"{table}-{name}-{horizon}",
+            {name: builders.get(name) or builder(name)},
+            dict(notebook.few(problems_at(horizon).items(), 2)),
+            horizon=horizon,
+            runs=runs,
+            seed=SEED,
+            record=jb.Record(points=1),
+            on_failure="mark",
+            **settings,
         )
+        return result.regret[..., -1]
+
+    full = notebook.horizon(rounds)
+    columns, ranked = notebook.few(problems_at(full), 2), []
+    for name in notebook.few(name for name in builders if name != "Uniform"):
+        horizon = min(_SHORT_HORIZONS.get(name, full), full)
+        own, uniform = (final_regret(each, horizon) for each in (name, "Uniform"))
         shares = 100 * own / uniform.mean(1, keepdims=True)
         means = shares.mean(1)
         # Beating every fixed arm in one regime makes up for nothing in another.
@@ -165,10 +203,31 @@ def _rank(
         worst = f"{_percent(means.max())} {columns[means.argmax()]}"
         row = [label, _percent(overall), worst, _percent(shares.max()), *map(_cell, shares)]
         ranked.append(((horizon < full, np.nan_to_num(overall, nan=np.inf)), row))
-    uniform = final_regret(notebook, table, problems_at, "Uniform", full, runs).mean(1)
+    uniform = final_regret("Uniform", full).mean(1)
     rows = [row for _, row in sorted(ranked)]
     rows.append(["100% is a regret of", "", "", "", *(f"{each:,.0f}" for each in uniform)])
-    notebook.table(table, ["Policy", "Mean", "Worst regime", "Worst run", *columns], rows)
+    header = ["Policy", "Mean", "Worst regime", "Worst run", *columns]
+    notebook.table(table, header, rows)
+    return header, rows
+
+
+def draw(notebook: Notebook, header: list[str], rows: list[list[str]]) -> None:
+    """The first rows of a league's table, with each cell shaded by its regret."""
+    rows = rows[:-1][:_ROWS_DRAWN]
+    cells = [[cell.rstrip("~") for cell in row[4:]] for row in rows]
+    shares = np.array([[float(cell.replace("fails", "100")) for cell in row] for row in cells])
+    with notebook.figure("league", 1) as (ax,):
+        ax.figure.set_size_inches(9.5, 5.2)
+        shades = ax.imshow(shares.clip(1, 100), "Oranges", LogNorm(1, 100), aspect="auto")
+        for (row, column), share in np.ndenumerate(shares):
+            colour = "white" if share > 25 else "black"
+            ax.text(column, row, cells[row][column], ha="center", va="center", color=colour, size=8)
+        names = [name.replace(" ", "\n") for name in header[4:]]
+        ax.set_xticks(np.arange(len(names)), names, size=7)
+        ax.set_yticks(np.arange(len(rows)), [row[0] for row in rows], size=9)
+        ax.xaxis.tick_top()
+        ax.tick_params(length=0, grid_linestyle="none")
+        ax.figure.colorbar(shades, label="Regret, as % of uniform play's", format="%g", aspect=30)
 
 
 def _cell(shares: np.ndarray) -> str:
