@@ -18,7 +18,7 @@ _MOST_LEVERAGE = 1e6
 
 
 class Regression(NamedTuple):
-    count: Array
+    samples: Array
     mean: CompensatedSum  # [d + 1]: of the features, and then of the target
     products: CompensatedSum  # [d + 1, d]: sums of products about those means
     slopes: Array  # [d]
@@ -35,8 +35,8 @@ class Regression(NamedTuple):
         After n samples, ridge / n + least_ridge is added to the diagonal of the features'
         correlation matrix.
         """
-        count = self.count + 1
-        n = count.astype(float)
+        samples = self.samples + 1
+        n = samples.astype(float)
         # Welford's update, which squares no large level.
         apart = (jnp.append(x, target) - self.mean.value) - self.mean.error
         products = self.products.add((n - 1) / n * apart[:, None] * apart[None, :-1])
@@ -48,14 +48,14 @@ class Regression(NamedTuple):
         correlations = among_features * scale[:, None] * scale[None]
         whitening = inverse_root(correlations + (ridge / n + least_ridge) * identity) * scale[None]
         slopes = (whitening * _times(whitening, with_target)[:, None]).sum(0)
-        return Regression(count, self.mean.add(apart / n), products, slopes, whitening)
+        return Regression(samples, self.mean.add(apart / n), products, slopes, whitening)
 
     def predict(self, x: Array) -> Array:
         return self.mean.value[-1] + (self.slopes * (x - self.mean.value[:-1])).sum()
 
     def leverage(self, x: Array) -> Array:
         """The variance of `predict(x)`, in units of the noise's variance."""
-        of_mean = 1 / jnp.maximum(self.count.astype(float), 1 / _MOST_LEVERAGE)
+        of_mean = 1 / jnp.maximum(self.samples.astype(float), 1 / _MOST_LEVERAGE)
         return jnp.minimum(of_mean + self.contrast(x - self.mean.value[:-1]), _MOST_LEVERAGE)
 
     def contrast(self, apart: Array) -> Array:

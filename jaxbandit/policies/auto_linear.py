@@ -137,7 +137,7 @@ class AutoLinear(LinearContextual):
         origin = jnp.where(state.seen <= 2, low, state.origin)
         predicted = jnp.clip(fit.predict(x), low - origin, high - origin)
         deviation = jnp.where(noise > 0, jnp.sqrt(noise) * jnp.sqrt(1 + fit.leverage(x)), jnp.inf)
-        reach = deviation * (fit.count.astype(float) + _PRIOR_PULLS) ** _CLIP_GROWTH
+        reach = deviation * (fit.samples.astype(float) + _PRIOR_PULLS) ** _CLIP_GROWTH
         kept = jnp.clip(jnp.clip(loss, low, high) - origin, predicted - reach, predicted + reach)
 
         fit, squares = (
@@ -158,6 +158,6 @@ def _two_least(pair: Array, value: Array) -> Array:
 
 def _noise_variances(models: Model) -> Array:
     """Each model's variance of the noise, drawn towards that of all the models together."""
-    squares, pulls = models.squares.value, models.regression.count.astype(float)
+    squares, pulls = models.squares.value, models.regression.samples.astype(float)
     pooled = squares.sum() / jnp.maximum(pulls.sum(), 1)
     return (squares + _PRIOR_PULLS * pooled) / (pulls + _PRIOR_PULLS)

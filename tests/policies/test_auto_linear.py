@@ -158,7 +158,7 @@ def test_the_regression_still_learns_in_float32_after_a_hundred_million_samples(
     old, new, mixing = 10**8, 200_000, np.array([[1.0, 0, 1], [0, 1, 1]])
     gram = mixing.T @ mixing
     products = CompensatedSum.of(old * np.vstack([gram, np.zeros(3)]))
-    start = Regression.empty(3)._replace(count=np.int32(old), products=products)
+    start = Regression.empty(3)._replace(samples=np.int32(old), products=products)
     x = np.random.default_rng(0).normal(size=(new, 2)) @ mixing
 
     def step(fit, x):
