@@ -182,12 +182,15 @@ def _compile(
             start, *advances = options.compile_with_options(compile_all, wanted)
         else:
             start, *advances = compile_all(None)
+    slow = set(usual.slow) if isinstance(usual, Program) else {"everything"}
+    if isinstance(usual, RunsFirstProgram):
+        slow.discard("dot_general")  # It is meant to reach a library through jax.vmap.
     return Executable(
         start,
         tuple(advances),
         shardings(input_specs[0]),
         shardings(carry_specs),
         CHUNK if isinstance(usual, ChunkedProgram) else 1,
-        frozenset(usual.slow if isinstance(usual, Program) else ["everything"]),
+        frozenset(slow),
         TableMaker(tables, shardings(shared)) if tables else lambda inputs: [],
     )

@@ -64,8 +64,8 @@ def as_products(
         with jax.enable_x64(True):
             # On a GPU a branch would wait for the host.
             form = platform, by_table, platform == "cpu"
-            variances, (products,) = _under_inverse(vectors, weights, [arm], *form)
-            return [products.astype(np.float32), jnp.maximum(variances, 0).astype(np.float32)]
+            variances, (with_arm,) = _under_inverse(vectors, weights, [arm], *form)
+            return [with_arm.astype(np.float32), jnp.maximum(variances, 0).astype(np.float32)]
 
     leader, largest, rest = expanded(_leader, weights)
     with jax.enable_x64(True):
@@ -175,7 +175,7 @@ def _root_by_rows(moment: Array) -> Array:
             rows, row, index, 0, allow_negative_indices=False
         )
 
-    start = np.int32(0), jnp.zeros_like(given)
+    start: tuple = np.int32(0), jnp.zeros_like(given)
     _, rows = lax.while_loop(lambda at: at[0] < len(moment), eliminate, start)
     return rows[:, len(moment) :]
 
