@@ -10,12 +10,23 @@ from typing import Any
 
 import jax
 
-from benchmarks import agents, baselines, contexts, headline, overheads, own_code, reading, scaling
+from benchmarks import (
+    agents,
+    baselines,
+    contexts,
+    headline,
+    networks,
+    overheads,
+    own_code,
+    reading,
+    scaling,
+)
 from jaxbandit.core import display, host
 
 SECTIONS = {
     "headline": headline.measure,
     "own": own_code.measure,
+    "networks": networks.measure,
     "overheads": overheads.measure,
     "agents": agents.measure,
     "scaling": scaling.measure,

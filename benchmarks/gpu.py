@@ -66,23 +66,35 @@ def _workloads(*, practical: bool = False) -> dict[str, Workload]:
     }
 
 
+def _with_many_arms() -> dict[str, Workload]:
+    found = {}
+    for arms, dimension in (1024, 8), (128, 24), (4096, 32):
+        workload = workloads.many_arms(arms, dimension, 1024, _HORIZON)
+        features, sigma = workload.policy.features, workload.policy.sigma
+        options = {"bonus": "leader", "exploration": workload.policy.exploration}
+        leader = workload._replace(policy=jb.LinearHTSPM(features, EPSILON, sigma, **options))
+        found |= {f"BonusExp2-{arms}": workload, f"leader-{arms}": leader}
+    return found
+
+
 def check(names: list[str]) -> Iterator[dict]:
     """Rounding now and then flips an arm, so most runs must be equal and the means close."""
     sides = {"GPU": jax.local_devices(backend="gpu"), "CPU": jax.local_devices(backend="cpu")}
-    for name, workload in _workloads().items():
+    for name, workload in (_workloads() | _with_many_arms()).items():
         if name not in names:
             continue
         row: dict[str, Any] = {"policy": name}
-        gpu, cpu = (workload.simulate(2000, devices=devices).regret for devices in sides.values())
+        horizon = 2000 if name in _workloads() else 100
+        gpu, cpu = (workload.simulate(horizon, devices=each).regret for each in sides.values())
         row["runs equal"] = float(np.isclose(gpu[:, 50], cpu[:, 50], 1e-3).mean())
-        error = np.sqrt(2 / _RUNS) * cpu[:, -1].std() + 1e-4 * abs(cpu[:, -1].mean())
+        error = np.sqrt(2 / workload.runs) * cpu[:, -1].std() + 1e-4 * abs(cpu[:, -1].mean())
         is_close = abs(gpu[:, -1].mean() - cpu[:, -1].mean()) < 4 * error
         row["agrees"] = bool(row["runs equal"] > 0.95 and is_close)
         for side, devices in sides.items():
-            rounds = 20_000 if side == "GPU" else 2000
+            rounds = (20_000 if side == "GPU" else 2000) // -(-workload.env.num_arms // 100)
             play = functools.partial(workload.simulate, devices=devices, record=jb.Record(points=1))
             seconds = median_seconds(play, rounds)
-            row[f"{side} M rounds/s"] = _RUNS * rounds / seconds / 1e6
+            row[f"{side} M rounds/s"] = workload.runs * rounds / seconds / 1e6
         yield row
 
 
@@ -92,7 +104,7 @@ def counts(names: list[str]) -> Iterator[dict]:
     from jax.experimental import topologies
 
     h100 = topologies.get_topology_desc("h100", "cuda", target_config=_H100, topology="1x1x1")
-    for name, (policy, env, runs) in _workloads().items():
+    for name, (policy, env, runs) in (_workloads() | _with_many_arms()).items():
         if name not in names:
             continue
         explain = functools.partial(jb.explain, devices=h100.devices, check_moments=False)
@@ -169,7 +181,7 @@ def main() -> int:
         formatter_class=argparse.RawTextHelpFormatter,
     )
     parser.add_argument("command", choices=commands)
-    parser.add_argument("policies", nargs="*", default=list(_workloads()))
+    parser.add_argument("policies", nargs="*", default=[*_workloads(), *_with_many_arms()])
     options = parser.parse_args()
     if options.command == "check" and jax.default_backend() != "gpu":
         parser.error('JAX finds no GPU; pip install ".[cuda]" on a machine that has one')

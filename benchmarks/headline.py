@@ -23,8 +23,9 @@ from benchmarks.yardsticks import batched_numpy, plain_jax
 _C_FLAGS = {
     "C, scalar": "-O2 -DLANES=1 -fopenmp {} -lm",
     "C, vector": "-O3 -march=native -mprefer-vector-width=512 -ffast-math -fopenmp {} -lm -lmvec",
+    "C, arms": "-O3 -march=native -ffast-math -fopenmp {} -lm -lmvec",
 }
-_TURNS = 5
+_TURNS = 3
 
 
 class Entry(NamedTuple):
@@ -32,6 +33,7 @@ class Entry(NamedTuple):
     name: str
     runs: int
     horizon: int  # each gets a few seconds' work
+    size: tuple[int, ...] = ()  # the arms and the dimension of a workload with many arms
 
 
 _ENTRIES = [
@@ -45,15 +47,19 @@ _ENTRIES = [
     Entry("linear", "jaxbandit", 1024, 4000),
     Entry("linear", "jaxbandit BonusExp2", 1024, 4000),
     Entry("linear", "plain JAX", 1024, 300),
+    *(
+        Entry(f"K = {arms}, d = {dimension}", name, 32, horizon, (arms, dimension))
+        for arms, dimension, horizon in [(1024, 8, 3000), (128, 24, 2000), (4096, 32, 200)]
+        for name in ("jaxbandit", "C, arms")
+    ),
 ]
 
 
 def measure(quick: bool) -> list[dict]:
     entries = _ENTRIES
     if quick:
-        entries = [
-            each._replace(runs=64, horizon=each.horizon // 10) for each in entries if each.runs > 1
-        ]
+        small = (each for each in entries if each.runs > 1 and each.size in ((), (128, 24)))
+        entries = [each._replace(runs=64, horizon=each.horizon // 10) for each in small]
     rows, turns = {}, {}
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -85,6 +91,8 @@ def measure(quick: bool) -> list[dict]:
 
 
 def _workload(entry: Entry) -> workloads.Workload:
+    if entry.size:
+        return workloads.many_arms(*entry.size, entry.runs, entry.horizon)
     workload = (workloads.linear if entry.workload == "linear" else workloads.tabular)(entry.runs)
     if "BonusExp2" in entry.name:
         facts = workloads.FEATURES, workloads.EPSILON, workloads.SIGMA, entry.horizon
@@ -142,13 +150,20 @@ def _player(entry: Entry, folder: Path) -> Callable | None:
 
 
 def _c_player(entry: Entry, folder: Path) -> Callable | None:
-    source, program = Path(__file__).parent / "yardsticks" / "lanes.c", folder / entry.name[3:]
+    source = Path(__file__).parent / "yardsticks" / ("arms.c" if entry.size else "lanes.c")
+    program = folder / f"{entry.workload} {entry.name}"
     flags = [flag.format(source) for flag in _C_FLAGS[entry.name].split()]
+    numbers, instance = [entry.runs, entry.horizon, workloads.EPSILON], b""
+    if entry.size:
+        policy, env, _ = _workload(entry)
+        flags += "-DK={} -DD={}".format(*entry.size).split()
+        numbers.append(policy.sigma)
+        arrays = policy.features.T.ravel(), env.means, policy.exploration
+        instance = np.concatenate(arrays).astype(np.float32).tobytes()
     compiler = shutil.which("cc")
     if not compiler or subprocess.run([compiler, *flags, "-o", program]).returncode:
         print(
             f"Skipping {entry.name}: it needs cc, with OpenMP and glibc's libmvec.", file=sys.stderr
         )
         return None
-    command = [program, *map(str, (entry.runs, entry.horizon, workloads.EPSILON))]
-    return lambda: subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    return lambda: subprocess.check_output([program, *map(str, numbers)], input=instance).decode()

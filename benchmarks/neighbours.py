@@ -1,7 +1,7 @@
 """Looks for cliffs: the cost on either side of sizes at which the simulator changes its ways.
 
-Those are the main limits in `engine/widths.py` and `engine/lanes.py`, and in `sampling`, `pairwise`
-and `whitening` under `numerics/`. Sizes that no vector divides stand among them.
+Those are the main limits in `widths`, `lanes`, `pairs` and `products` under `engine/`, and in
+`sampling` and `whitening` under `numerics/`. Sizes that no vector divides stand among them.
 """
 
 import argparse
@@ -42,6 +42,7 @@ _CURVES = [
     by_arms("BonusExp2", [*_ARMS, 2047, 2990, 3000, 8191, 8193]),
     by_arms("LinearHTSPM", [*_ARMS, 1975, 1976]),
     by_arms("LinearHTSPM", [*_ARMS, 1975, 1976], epsilon=2),
+    _by_arms_in("BonusExp2", 24, [63, 64, 85, 86, 127, 128]),
     _by_arms_in("BonusExp2", 64, [255, 256, 511, 512, 513, 999]),
     _by_arms_in("LinearHTSPM", 32, [255, 256, 511, 512, 513, 999]),
     by_dimension("BonusExp2", _DIMENSIONS),

@@ -54,6 +54,14 @@ def linear(runs: int = 1024, **knobs: Any) -> Workload:
     )
 
 
+def many_arms(num_arms: int, dimension: int, runs: int, horizon: int) -> Workload:
+    """`BonusExp2` at the paper's constants. It explores evenly, as that spares finding a design."""
+    features = unit_features(num_arms, dimension)
+    env, evenly = environment(0.5 * features[:, 0]), np.full(num_arms, 1 / num_arms)
+    policy = jb.BonusExp2(features, EPSILON, env.moment_bound(EPSILON), horizon, exploration=evenly)
+    return Workload(policy, env, runs)
+
+
 def sized(
     name: str, num_arms: int, dimension: int, runs: int, epsilon: float = EPSILON
 ) -> Workload:
