@@ -5,7 +5,7 @@ should not: it declares what it needs on a base class.
 """
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -130,19 +130,23 @@ def moment_order(policy: Any) -> float | None:
 def earlier_defaults(policy: Any, described: dict[str, Any]) -> dict[str, Any]:
     """The arguments with which a checkpoint began, where their default has changed since.
 
-    In 0.1.0 the default `central_moment` of the linear baselines was 2^epsilon sigma. Where many
-    designs are optimal, 0.2.0 could settle on another as the default `exploration`.
+    In 0.1.0 the default `central_moment` of the linear baselines was 2^epsilon sigma.
     """
-    earlier = {}
-    for name, default in (getattr(policy, "_derived", None) or {}).items():
-        stored: Any = described.get(name)
-        if name == "central_moment" and default and stored:
-            is_earlier = np.isclose(stored, 2**policy.epsilon * policy.sigma)
-        else:
-            is_earlier = name == "exploration" and np.shape(stored) == np.shape(default) != ()
-        if is_earlier and not np.allclose(default, stored, rtol=1e-11, atol=0):
-            earlier[name] = stored
-    return earlier
+    stored = described.get("central_moment")
+    default = (getattr(policy, "_derived", None) or {}).get("central_moment")
+    if not (default and stored) or np.isclose(default, stored):
+        return {}
+    is_earlier = np.isclose(stored, 2**policy.epsilon * policy.sigma)
+    return {"central_moment": stored} if is_earlier else {}
+
+
+def may_have_another_design(policy: Any, differs: Callable[[str], Any]) -> bool:
+    """Whether a checkpoint may hold the design of a search that 0.2.0 ran for longer.
+
+    `differs(name)` says whether that argument of the policy is another in the checkpoint.
+    """
+    is_default = "exploration" in (getattr(policy, "_derived", None) or {})
+    return bool(is_default and differs("exploration") and not differs("features"))
 
 
 def name_in_format_1(name: str) -> str:

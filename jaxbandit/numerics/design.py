@@ -1,5 +1,9 @@
 """Coordinates and optimal designs for a set of arms, on the host in float64."""
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
+
 import numpy as np
 import numpy.typing as npt
 import scipy.linalg
@@ -14,6 +18,17 @@ _WINDOW = 1000  # steps between two looks at the search's progress
 _STALLED_TOLERANCE = 1e-5
 _ROUGH_TOLERANCE = 1e-3
 _COSTLY_ENTRIES, _WINDOWS_BEFORE_JUDGING = 250_000, 20
+_may_give_up = contextvars.ContextVar("may_give_up", default=True)
+
+
+@contextlib.contextmanager
+def never_giving_up() -> Iterator[None]:
+    """Search to the last step, as 0.2.0 did, so that its checkpoints find their design again."""
+    token = _may_give_up.set(False)
+    try:
+        yield
+    finally:
+        _may_give_up.reset(token)
 
 
 def optimal_design(features: npt.ArrayLike, *, affine: bool = False) -> np.ndarray:
@@ -80,7 +95,7 @@ def g_optimal_design(vectors: np.ndarray) -> np.ndarray:
         least_error = min(least_error, max(excess, shortfall))
         if least_error <= _TOLERANCE * dimension:
             break
-        if iteration % _WINDOW == 0:
+        if iteration % _WINDOW == 0 and _may_give_up.get():
             errors.append(least_error / dimension)
             if excess < _ROUGH_TOLERANCE * dimension and _should_give_up(errors, vectors.size):
                 break

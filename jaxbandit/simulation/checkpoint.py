@@ -18,7 +18,8 @@ from jaxbandit.core import compat, files
 from jaxbandit.core.jaxprs import is_key
 from jaxbandit.game.records import AUDIT
 from jaxbandit.game.round import Carry
-from jaxbandit.results.description import can_compare_code, first_difference, trace_of
+from jaxbandit.numerics.design import never_giving_up
+from jaxbandit.results.description import can_compare_code, describe, first_difference, trace_of
 from jaxbandit.simulation.blocks import Layout
 from jaxbandit.simulation.instances import Instance
 from jaxbandit.simulation.planning import SimulationPlan
@@ -64,16 +65,15 @@ def as_begun(
         manifest = _manifest(folder)
     except (OSError, ValueError):
         return changes
-    for index, (instance, old) in enumerate(
-        zip(instances, manifest["config"]["instances"], strict=False)
-    ):
-        if earlier := compat.earlier_defaults(instance.policy, old["policy"]):
-            revised = instance._replace(policy=dataclasses.replace(instance.policy, **earlier))
-            changes.setdefault("instances", list(instances))[index] = revised
-            name = ", ".join(earlier)
-    if changes:
+    pairs = zip(instances, manifest["config"]["instances"], strict=False)
+    revised = [
+        each._replace(policy=_policy_as_begun(each.policy, old["policy"])) for each, old in pairs
+    ]
+    if any(new.policy is not old.policy for new, old in zip(revised, instances, strict=False)):
+        changes["instances"] = [*revised, *instances[len(revised) :]]
         warnings.warn(
-            f"the checkpoint in {path} began with an earlier default of {name}, and keeps it",
+            f"the checkpoint in {path} began with an earlier default of central_moment or of the "
+            "optimal design, and keeps it",
             stacklevel=4,
         )
     is_same = not first_difference(manifest["config"], plan.config)
@@ -88,6 +88,19 @@ def as_begun(
         if "regret" in group.shapes.fields and _has_regret_by_arm(folder, number):
             changes["unasked_bytes"] = math.inf
     return changes
+
+
+def _policy_as_begun(policy: Any, described: dict[str, Any]) -> Any:
+    def differs(name: str, policy: Any = policy) -> str | None:
+        return first_difference(described.get(name), describe(getattr(policy, name, None)))
+
+    if earlier := compat.earlier_defaults(policy, described):
+        return dataclasses.replace(policy, **earlier)
+    if compat.may_have_another_design(policy, differs):
+        with never_giving_up():
+            rebuilt = dataclasses.replace(policy)
+        return policy if differs("exploration", rebuilt) else rebuilt
+    return policy
 
 
 def _has_regret_by_arm(folder: Path, group: int) -> bool:

@@ -12,6 +12,7 @@ import optax
 import pytest
 
 import jaxbandit as jb
+from jaxbandit.numerics.design import never_giving_up
 from jaxbandit.simulation import blocks, driver
 from tests.results.test_storage import assert_same
 from tests.simulation.toys import ENV, POLICY, Cycle, Poisoned
@@ -154,3 +155,15 @@ def test_a_lost_block_is_redone_and_a_foreign_one_refused(finished, tmp_path):
     (tmp_path / "manifest.npz").unlink()
     with pytest.raises(ValueError, match="manifest.npz is missing"):
         jb.simulate(**arguments)
+
+
+def test_a_checkpoint_keeps_the_design_of_an_earlier_releases_longer_search(tmp_path):
+    features = jb.environments.random_sphere(50, 2, seed=0).features.astype(np.float32)
+    env = jb.Stochastic(features[:, 0])
+    with never_giving_up():
+        earlier = jb.BonusExp2(features, 2.0, 1.0, horizon=20)
+    policy = jb.BonusExp2(features, 2.0, 1.0, horizon=20)
+    assert not np.allclose(policy.exploration, earlier.exploration, 1e-9, 0)
+    begun = jb.simulate(earlier, env, 20, checkpoint=tmp_path)
+    with pytest.warns(UserWarning, match="optimal design"):
+        assert jb.simulate(policy, env, 20, checkpoint=tmp_path).config == begun.config
