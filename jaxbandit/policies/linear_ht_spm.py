@@ -95,7 +95,7 @@ class LinearHTSPM(Algorithm3, RenewsDefaults):
         knows="epsilon, sigma",
         assumes="raw moment, linear means",
         regret="(log K)^(1-1/e) d^(1/2) T^(1/e); (d^(e/2) / D)^(1/(e-1)) log K log T",
-        cost="K^2 d; K d^2 at e = 2",
+        cost="K^2 d; K d^2 at e = 2 or with the leader bonus",
         source="Zhao, Ito, Li 2025, Algorithm 3",
         caveats="Works in the affine hull of the arms; beta-bar is that of the rescaled losses.",
     )

@@ -53,15 +53,16 @@ class Ridge(LinearContextual):
     ) -> tuple[State, dict]:
         """Learn that `arm`, chosen in `context`, lost `loss`. It needs no importance weight."""
         arm, loss = self._feedback(arm, loss, probability)
-        state, x = self._checked(state), self._features_of(self._read(context)[0], arm)
-        theta, root = self._model_of((state.theta, state.root), arm)
-        predicted, whitened = (theta * x).sum(), (root * x[None]).sum(1)
-        gain, spread = (root * whitened[:, None]).sum(0), 1 + (whitened * whitened).sum()
-        theta += gain * ((loss - predicted) / spread)
-        root -= (whitened / (spread + jnp.sqrt(spread)))[:, None] * gain[None]
-        sound = state.sound & jnp.isfinite(theta.sum() + spread)
-        models = self._with_model((state.theta, state.root), arm, (theta, root))
-        return State(*models, state.seen + 1, sound), {"predicted": predicted}
+        state, (x, _) = self._checked(state), self._read(context)
+        # For all the arms, as the choice needs them, so that a compiled round computes them once.
+        predicted, whitened = self._predictions(state, x)[arm], self._whitened(state, x)[arm]
+        model = arm if self._has_model_per_arm else 0
+        gain, spread = (state.root[model] * whitened[:, None]).sum(0), 1 + (whitened**2).sum()
+        step = gain * ((loss - predicted) / spread)
+        shrinking = (whitened / (spread + jnp.sqrt(spread)))[:, None] * gain[None]
+        theta, root = state.theta.at[model].add(step), state.root.at[model].add(-shrinking)
+        sound = state.sound & jnp.isfinite(step.sum() + spread)
+        return State(theta, root, state.seen + 1, sound), {"predicted": predicted}
 
     def _read(self, context: Context) -> tuple[Array, Array]:
         x, available = super()._read(context)

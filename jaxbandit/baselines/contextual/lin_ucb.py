@@ -10,6 +10,7 @@ from jaxbandit.baselines.arguments import NonNegative
 from jaxbandit.baselines.contextual._ridge import Ridge, State
 from jaxbandit.core.context import Context
 from jaxbandit.numerics.arms import is_arm
+from jaxbandit.numerics.randomness import RandomBits
 from jaxbandit.policies.base import About
 from jaxbandit.policies.linear_contextual import least_available
 
@@ -53,7 +54,12 @@ class LinUCB(Ridge):
     )
 
     def probabilities(self, state: State, context: Context) -> Array:
+        return is_arm(self._best(state, context), self.num_arms).astype(float)
+
+    def select_from_bits(self, state: State, bits: RandomBits, context: Context) -> Array:
+        return self._best(state, context)
+
+    def _best(self, state: State, context: Context) -> Array:
         state, (x, available) = self._checked(state), self._read(context)
         widths = jnp.sqrt(jnp.square(self._whitened(state, x)).sum(1))
-        arm = least_available(self._predictions(state, x) - self.alpha * widths, available)
-        return is_arm(arm, self.num_arms).astype(float)
+        return least_available(self._predictions(state, x) - self.alpha * widths, available)
