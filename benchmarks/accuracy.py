@@ -5,10 +5,12 @@ plays two runs to 1e9 rounds in each precision instead, in about twenty.
 """
 
 import argparse
+import functools
 import sys
 from collections.abc import Iterator
 
 import jax
+import numpy as np
 
 import jaxbandit as jb
 from benchmarks import workloads
@@ -57,12 +59,39 @@ def billion() -> Iterator[tuple[str, bool]]:
     yield f"BonusINF, T = 1e+09: {'; '.join(reports)}", abs(means[0] / means[1] - 1) < 0.01
 
 
+def many_arms(horizon: int = 10**6) -> Iterator[tuple[str, bool]]:
+    """1,024 arms in 4 dimensions, at the paper's constants."""
+    features = jb.environments.random_sphere(1024, 4, seed=0).features
+    means = 0.5 * features[:, 0]
+    # The best arm's mirror image ties with it, in place of the worst arm.
+    tied = features.copy()
+    tied[means.argmax()] = features[means.argmin()] * [1, -1, -1, -1]
+    dependent = np.column_stack([features[:, :3], features[:, 2] + 1e-4 * features[:, 3]])
+    builders = {
+        "BonusExp2": functools.partial(jb.BonusExp2, horizon=horizon),
+        "LinearHTSPM with the leader": functools.partial(jb.LinearHTSPM, bonus="leader"),
+    }
+    for case, x in {"two best arms": tied, "nearly dependent features": dependent}.items():
+        env = jb.Stochastic(0.5 * x[:, 0], jb.SymmetricPareto(1.8, 0.2))
+        for name, build in builders.items():
+            finals = []
+            for x64 in (False, True):
+                with jax.enable_x64(x64):
+                    policy = build(x, 1.5, env.moment_bound(1.5))
+                    finals.append(jb.simulate(policy, env, horizon, runs=2).mean()[-1])
+            error = finals[0] / finals[1] - 1
+            report = f"{name}, {case}: {finals[0]:,.0f} against {finals[1]:,.0f} ({error:+.2%})"
+            yield report, abs(error) < 0.01
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--longest", action="store_true")
     parser.add_argument("--billion", action="store_true")
+    parser.add_argument("--many-arms", action="store_true")
     options, failures = parser.parse_args(), 0
-    for line, holds in billion() if options.billion else checks(options.longest):
+    chosen = billion() if options.billion else checks(options.longest)
+    for line, holds in many_arms() if options.many_arms else chosen:
         print("ok    " if holds else "FAILED", line, flush=True)
         failures += not holds
     return failures

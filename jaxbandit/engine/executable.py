@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import operator
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxbandit.core import jaxprs
 from jaxbandit.core.pytree import rebuild
 from jaxbandit.engine.batch.program import CHUNK, Program
-from jaxbandit.engine.cpu import options, single_kernel
+from jaxbandit.engine.cpu import libraries, options, single_kernel
 from jaxbandit.engine.cpu.program import CpuProgram
 from jaxbandit.engine.cpu.runs_first import RunsFirstProgram
 from jaxbandit.engine.cpu.tables import TableMaker
@@ -44,9 +45,10 @@ class Executable(NamedTuple):
     chunk: int  # a call should end at a recorded round, or at a multiple of this
     slow: frozenset[str]  # the operations that went through jax.vmap
     tables: Callable[[Any], list]  # from the inputs, what the programs take beside them
+    call: Callable[..., Any]  # call(program, *arguments) runs one of the programs
 
     def start(self, inputs: Any) -> Any:
-        return self.first_carry((inputs, self.tables(inputs)))
+        return self.call(self.first_carry, (inputs, self.tables(inputs)))
 
     def advance(
         self, inputs: Any, carry: Any, done: int, stops: np.ndarray
@@ -59,7 +61,7 @@ class Executable(NamedTuple):
             first = int(np.searchsorted(stops, done, "right"))
             ahead = np.concatenate([ends[first:], np.repeat(ends[-1], first)])
             # A GPU's program may stop early, and so also says which round it reached.
-            carry, taken, *reached = program(inputs, carry, np.int32(done), ahead)
+            carry, taken, *reached = self.call(program, inputs, carry, np.int32(done), ahead)
             done = int(np.asarray(reached[0]).min() if reached else ahead[-1])
             for field, values in taken.items():
                 kept = snapshots.setdefault(field, np.empty(values.shape, values.dtype))
@@ -185,6 +187,9 @@ def _compile(
     slow = set(usual.slow) if isinstance(usual, Program) else {"everything"}
     if isinstance(usual, RunsFirstProgram):
         slow.discard("dot_general")  # It is meant to reach a library through jax.vmap.
+    may_deadlock = target.devices[0].platform == "cpu" and any(
+        map(libraries.calls_a_threaded_library, (trace.start, trace.step, trace.snapshot))
+    )
     return Executable(
         start,
         tuple(advances),
@@ -193,4 +198,5 @@ def _compile(
         CHUNK if isinstance(usual, ChunkedProgram) else 1,
         frozenset(slow),
         TableMaker(tables, shardings(shared)) if tables else lambda inputs: [],
+        libraries.leaving_a_thread_free if may_deadlock else operator.call,
     )

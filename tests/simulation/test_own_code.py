@@ -238,3 +238,21 @@ record = jb.Record(info="radius", worst="radius")
 print(jb.simulate(jb.baselines.UCB1(2), jb.Stochastic([0.0, 9.0]), 20, 4, record=record).mean()[-1])
 """
     assert float(subprocess.check_output([sys.executable, "-c", script], timeout=200)) == 9
+
+
+def test_blocks_that_call_lapack_at_once_do_not_wait_for_each_other():
+    script = """
+import jax, jax.numpy as jnp, jaxbandit as jb
+
+class Solving(jb.Policy):
+    num_arms = 4
+    def init(self):
+        return jnp.tile(jnp.eye(20), (4, 1, 1))
+    def probabilities(self, state):
+        return jax.nn.softmax(0 * jnp.linalg.solve(state, jnp.ones((4, 20, 1))).sum((1, 2)))
+    def update(self, state, arm, loss):
+        return state.at[arm].add(1.0), {}
+
+print(jb.simulate(Solving(), jb.Stochastic([0.0, 1.0, 1.0, 2.0]), 40, 512).mean()[-1])
+"""
+    assert float(subprocess.check_output([sys.executable, "-c", script], timeout=200)) == 40

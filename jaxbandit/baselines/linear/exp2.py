@@ -11,8 +11,8 @@ from jaxbandit.baselines.arguments import Horizon, Positive
 from jaxbandit.baselines.base import Linear
 from jaxbandit.core.arrays import Scalar
 from jaxbandit.numerics.compensated import CompensatedSum
+from jaxbandit.numerics.least_squares import products_and_variances
 from jaxbandit.numerics.powers import exp2
-from jaxbandit.numerics.whitening import products_with, whiten
 from jaxbandit.policies.base import About
 from jaxbandit.policies.sleeping import leader_among
 
@@ -79,7 +79,7 @@ class Exp2(Linear):
         p = self._played_probabilities(state)
         if probability is not None:
             loss *= p[arm] / probability
-        estimate = products_with(whiten(self._geometry.vectors, p), arm) * loss
+        estimate = products_and_variances(self._geometry.vectors, p, arm)[0] * loss
         cumulative_loss = state.cumulative_loss.add(self._rate / self.loss_bound * estimate)
         return self._state(cumulative_loss.less_minimum()), {
             "estimate": estimate,
