@@ -37,7 +37,7 @@ class Spread(NamedTuple):
 def samples_of(table: Table) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each arm's losses and their weights."""
     samples = table.samples or table.values.T
-    weights = table.weights or [np.broadcast_to(1.0, len(own)) for own in samples]
+    weights = table.weights or [np.broadcast_to(1.0, len(sample)) for sample in samples]
     checks.unmasked("the table", (table.samples, table.weights))
     return [(np.asarray(x), np.asarray(w)) for x, w in zip(samples, weights, strict=True)]
 
@@ -52,7 +52,9 @@ def from_log(table: Table) -> Arms:
     """The arms' samples are independent, so a difference's margins add in squares."""
     samples = samples_of(table)
     span = min(x.min() for x, _ in samples), max(x.max() for x, _ in samples)
-    mean, low, high, _ = np.array([weighted_mean(*own, _LEVEL, span=span) for own in samples]).T
+    mean, low, high, _ = np.array(
+        [weighted_mean(*sample, _LEVEL, span=span) for sample in samples]
+    ).T
     below, above, best = mean - low, high - mean, mean.argmin()
     # A gap is least where the arm is at its low end and the best arm at its high end.
     gap = mean - mean[best]
@@ -69,7 +71,7 @@ def spread_of(samples: list[tuple[np.ndarray, np.ndarray]]) -> Spread:
         )
         return *quantiles, len(values), 1 / (shares @ shares)
 
-    return Spread(*np.array([figures(*own) for own in samples]).T)
+    return Spread(*np.array([figures(*sample) for sample in samples]).T)
 
 
 def pile_at_the_top(losses: np.ndarray) -> float:

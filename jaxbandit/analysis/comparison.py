@@ -204,7 +204,7 @@ def compare_table(
 
     def environment(unit: float, origin: float = 0.0) -> Any:
         if table.samples:
-            samples = [np.subtract(own, origin) / unit for own in table.samples]
+            samples = [np.subtract(entry, origin) / unit for entry in table.samples]
             return Empirical(samples, table.weights)
         shown = None if contexts is None else contexts[: len(losses)]
         return (Replay if replay else Bootstrap)((losses - origin) / unit, contexts=shown)
@@ -268,7 +268,7 @@ def compare_table(
         learners = {name: build(name) for name in on_the_log}
         worth = context_worth.from_log(table, learners, arms, unit, runs, seed)
     elif contexts is not None:
-        sound = [own.algorithm for own in ranking if not own.failed_runs]
+        sound = [entry.algorithm for entry in ranking if not entry.failed_runs]
         worth = context_worth.from_rounds(losses, contexts[: len(losses)], result, sound, seed)
     return Comparison(table, tails, replay, epsilon, sigma, arms, result, ranking, notes, worth)
 
@@ -289,14 +289,14 @@ def _ranked(result: Result, policies: dict[str, Any]) -> list[Standing]:
     winner = result.select(policy=names[order[0]])
     ranking = []
     for name in (names[place] for place in order):
-        own, policy = result.select(policy=name), policies[name]
+        entry, policy = result.select(policy=name), policies[name]
         knobs = (field.name for field in dataclasses.fields(policy))
         ranking.append(
             Standing(
                 name,
-                estimate_mean(own.regret[:, -1], 0, 0.95),
-                Estimate(*(curve[-1] for curve in own.difference(winner))),
-                int(np.count_nonzero(own.failed_at)),
+                estimate_mean(entry.regret[:, -1], 0, 0.95),
+                Estimate(*(curve[-1] for curve in entry.difference(winner))),
+                int(np.count_nonzero(entry.failed_at)),
                 {
                     knob: float(getattr(policy, knob))
                     for knob in knobs

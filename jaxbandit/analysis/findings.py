@@ -67,8 +67,8 @@ def arm_rows(comparison: Outcome, most: int = _SHOWN_ARMS) -> list[tuple[str, ..
     rows: list[tuple[str, ...]] = []
     means, spread = comparison._meaning.estimate(comparison.arms.loss), comparison.spread
     for arm in np.argsort(comparison.means, kind="stable")[:most]:
-        mean, low, high = (own[arm] for own in means)
-        behind = Estimate(*(own[arm] for own in comparison.arms.behind))
+        mean, low, high = (entry[arm] for entry in means)
+        behind = Estimate(*(entry[arm] for entry in comparison.arms.behind))
         cells = (
             comparison.table.names[arm],
             f"{mean:.6g}",
@@ -126,7 +126,9 @@ def best_algorithm(comparison: Outcome) -> str:
         title += " that ignores the context"
     if winner.failed_runs:
         return f"{title}: none, since each had a run that failed"
-    close = [own.algorithm for own in others if not own.failed_runs and not own.behind.low > 0]
+    close = [
+        entry.algorithm for entry in others if not entry.failed_runs and not entry.behind.low > 0
+    ]
     doubt = f" (these runs do not separate it from {', '.join(close)})" if close else ""
     return f"{title}: {winner.algorithm}{doubt}"
 
@@ -236,7 +238,9 @@ def remarks(comparison: Outcome) -> list[str]:
 
 def summary(comparison: Outcome, *reading: str) -> str:
     """`reading` is lines on how the table was read, which follow the verdict."""
-    settings = [f"  {own.algorithm}: {knobs(own)}" for own in comparison.ranking if own.knobs]
+    settings = [
+        f"  {entry.algorithm}: {knobs(entry)}" for entry in comparison.ranking if entry.knobs
+    ]
     context = context_table(comparison)
     return "\n".join(
         [

@@ -34,8 +34,8 @@ class LossModel:
             return slopes
         slopes[0] = overall = _clipped(log.losses[rows]).mean()
         for arm in np.intersect1d(np.arange(len(log.names)), log.arms[rows]):
-            own = rows[log.arms[rows] == arm]
-            slopes[:, arm] += fit(self._x[own], log.losses[own] - overall)
+            of_arm = rows[log.arms[rows] == arm]
+            slopes[:, arm] += fit(self._x[of_arm], log.losses[of_arm] - overall)
         return slopes
 
 

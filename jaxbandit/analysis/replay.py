@@ -154,8 +154,8 @@ def replay(
     blocks = []
     for first in range(0, len(numbers), width):
         lanes = np.arange(first, first + width)
-        own = jax.tree.map(lambda x, lanes=lanes: x.take(lanes, mode="clip"), by_run)
-        inputs = _Inputs(*shared, *own)
+        per_run = jax.tree.map(lambda x, lanes=lanes: x.take(lanes, mode="clip"), by_run)
+        inputs = _Inputs(*shared, *per_run)
         blocks.append(_Block(compile_loop(loop, inputs, target), inputs, lanes < runs))
 
     weights = np.zeros(count)

@@ -59,9 +59,9 @@ def _write(path: Path, content: bytes) -> None:
 def _ranking_records(comparison: Outcome) -> Iterable[Sequence[Any]]:
     figures = "regret", "regret_low", "regret_high", "behind", "behind_low", "behind_high"
     yield "rank", "algorithm", *figures, "failed_runs", "knobs"
-    for rank, own in enumerate(comparison.ranking, 1):
-        numbers = map(float, (*own.regret, *own.behind))
-        yield rank, own.algorithm, *numbers, own.failed_runs, findings.knobs(own)
+    for rank, entry in enumerate(comparison.ranking, 1):
+        numbers = map(float, (*entry.regret, *entry.behind))
+        yield rank, entry.algorithm, *numbers, entry.failed_runs, findings.knobs(entry)
 
 
 def _arm_records(comparison: Outcome) -> Iterable[Sequence[Any]]:
@@ -89,14 +89,14 @@ def _write_csv(path: Path, records: Iterable[Sequence[Any]]) -> None:
 
 
 def _plot_regret(comparison: Outcome, ax: Any) -> None:
-    sound = [own for own in comparison.ranking if not own.failed_runs]
-    ends = [float(own.regret.mean) for own in sound]
+    sound = [entry for entry in comparison.ranking if not entry.failed_runs]
+    ends = [float(entry.regret.mean) for entry in sound]
     # On linear axes uniform play would flatten the rest. Against a replay, regret may be negative.
     is_wide = bool(ends) and not comparison.replay and 0 < 5 * ends[0] < ends[-1]
-    for own in sound:
-        result = comparison.result.select(policy=own.algorithm)
+    for entry in sound:
+        result = comparison.result.select(policy=entry.algorithm)
         result.plot(
-            ax, label=own.algorithm, band="interval", scale="loglog" if is_wide else "linear"
+            ax, label=entry.algorithm, band="interval", scale="loglog" if is_wide else "linear"
         )
     if is_wide:
         ax.set_xlim(left=max(1, comparison.horizon / 1000))
@@ -107,7 +107,7 @@ def _plot_arms(comparison: Outcome, ax: Any) -> None:
     """The means with their intervals, and beside them the percentiles, which need more room."""
     order = np.argsort(comparison.means, kind="stable")[:_MOST_DRAWN]
     meaning, rows = comparison._meaning, np.arange(len(order))
-    mean, low, high = (own[order] for own in meaning.estimate(comparison.arms.loss))
+    mean, low, high = (entry[order] for entry in meaning.estimate(comparison.arms.loss))
     is_close = np.isin(order, comparison.arms.leaders)
     ax.hlines(rows, low, high, color=np.where(is_close, "C0", "0.5"), linewidth=2)
     ax.plot(mean[is_close], rows[is_close], "o", color="C0", label="best, or may be")
@@ -166,7 +166,7 @@ def _page(
         "Each row counts for 1 / propensity. An arm's effective rows are the number of rows of "
         "equal weight that would give as sure a mean."
     ] * bool(losses.weights)
-    knobs = (f"{own.algorithm}: {findings.knobs(own)}" for own in comparison.ranking)
+    knobs = (f"{entry.algorithm}: {findings.knobs(entry)}" for entry in comparison.ranking)
     verdict = tag("p", *findings.verdict(comparison))
     context = ""
     if method := findings.context_method(comparison):

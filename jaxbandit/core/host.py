@@ -64,12 +64,14 @@ def control_groups(controller: str) -> Iterator[Path]:
     for mount in mounts:
         place, _, system = (part.split() for part in mount.partition(" - "))
         if system[:1] == ["cgroup2"]:
-            own = paths.get("")
+            branch = paths.get("")
         elif system[:1] == ["cgroup"] and controller in system[-1].split(","):
-            own = paths.get(controller)
+            branch = paths.get(controller)
         else:
             continue
         # A container has only its own branch of the hierarchy mounted.
         root, folder = place[3:5]
-        inner = own.relative_to(root) if own and own.is_relative_to(root) else PurePosixPath()
+        inner = (
+            branch.relative_to(root) if branch and branch.is_relative_to(root) else PurePosixPath()
+        )
         yield from (Path(folder, group) for group in (inner, *inner.parents))

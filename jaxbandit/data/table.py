@@ -38,7 +38,8 @@ class Table:
 
     Attributes:
         names: the arms' names.
-        values: [rows, K], finite losses. Of a log, as many of each arm's first as all arms have.
+        values: [rows, K], finite losses. For a log, each column has that arm's first losses, cut
+            to the count of the arm with the fewest.
         notes: what the reader left out, dropped or guessed.
         samples, weights: of a log, all of each arm's losses, and their inverse propensities if it
             has any, for `Empirical(table.samples, table.weights)`. Otherwise None.

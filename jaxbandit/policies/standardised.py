@@ -27,7 +27,7 @@ class State(NamedTuple):
 
 
 def standardise(policy: BonusFTRL) -> Policy:
-    """`policy`, on losses less the mean of the earlier ones and over their standard deviation.
+    """`policy`, fed each loss minus the earlier losses' mean, over their standard deviation.
 
     Its play then depends on neither their unit nor their level, so build it with epsilon = 2 and
     sigma = 1. A linear policy's features need an intercept. The proofs do not cover it, and

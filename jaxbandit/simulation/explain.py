@@ -106,9 +106,11 @@ def explain(
     state: Any = None,
     engine: Literal["fast", "plain"] = "fast",
 ) -> Explanation:
-    """Check and compile what `simulate` would run, or with a grid or dicts `sweep`; play nothing.
+    """Check and compile a simulation, and say what it needs, without playing any round.
 
-    `devices` may be ones that can only compile. The real call then finds its programs compiled.
+    It takes the arguments of `simulate`. With a `grid`, or a dict of policies or environments, it
+    explains that `sweep`. The real call then finds its programs compiled. `devices` may be ones
+    that can only compile.
 
     >>> plan = jb.explain(jb.baselines.Uniform(2), jb.Stochastic([0.0, 1.0]), 10**9, runs=2)
     >>> len(plan.programs), plan.groups[0].slow

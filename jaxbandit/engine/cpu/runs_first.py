@@ -49,5 +49,5 @@ def _for_each_run(function: Any, arguments: tuple, differs: list[bool]) -> Any:
     pairs = list(zip(jax.tree.leaves(arguments), differs, strict=True))
     leaves = [jnp.moveaxis(leaf, -1, 0)[..., None] if flag else leaf for leaf, flag in pairs]
     axes = [0 if flag else None for flag in differs]
-    results = jax.vmap(lambda *own: function(*rebuild(arguments, own)), axes)(*leaves)
+    results = jax.vmap(lambda *one_run: function(*rebuild(arguments, one_run)), axes)(*leaves)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., 0], 0, -1), results)
