@@ -22,9 +22,6 @@ OPTIMISED = "tests/engine/", "tests/numerics/", "tests/released/", "tests/test_a
 # Options that compile sooner than XLA's defaults, which an optimised simulation gets back.
 QUICK = {"xla_cpu_parallel_codegen_split_count": 1}
 DEFAULT = {"xla_cpu_parallel_codegen_split_count": 32}
-if jax.__version_info__[:2] == (0, 10):
-    QUICK["xla_cpu_use_fusion_emitters"] = False
-    DEFAULT["xla_cpu_use_fusion_emitters"] = True
 GIVEN_FLAGS = os.environ.get("XLA_FLAGS", "")
 QUICK_FLAGS = " ".join(
     [*(f"--{name}={value}".lower() for name, value in QUICK.items()), GIVEN_FLAGS]

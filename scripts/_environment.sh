@@ -5,17 +5,23 @@ venv=${JAXBANDIT_VENV:-$root/.venv}
 # Most installed modules are never imported, so each is compiled at its first import, and kept.
 unset PYTHONDONTWRITEBYTECODE
 
+is_recent() { "$1" -c 'import sys; sys.exit(sys.version_info < (3, 15))' 2>/dev/null; }
+
 prepare() {
-  if ! "$venv/bin/python" -m pip --version >/dev/null 2>&1; then
+  if ! { is_recent "$venv/bin/python" && "$venv/bin/python" -m pip --version >/dev/null 2>&1; }; then
     local python found=
-    for python in ${PYTHON:-python3 python3.14 python3.13 python3.12 python3.11 python}; do
-      if "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
+    for python in ${PYTHON:-python3 python3.15 python}; do
+      if is_recent "$python"; then
         found=$python
         break
       fi
     done
     if [ -z "$found" ]; then
-      echo "jaxbandit needs Python 3.11 or later. Install it, or set PYTHON to its path." >&2
+      echo "jaxbandit needs Python 3.15 or later. Install it, or set PYTHON to its path." >&2
+      exit 1
+    fi
+    if [ -x "$venv/bin/python" ] && ! is_recent "$venv/bin/python"; then
+      echo "$venv was made by an older Python. Delete it, or set JAXBANDIT_VENV." >&2
       exit 1
     fi
     "$found" -m venv "$venv"

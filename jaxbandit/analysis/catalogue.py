@@ -5,10 +5,10 @@ import inspect
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbandit import baselines
+from jaxbandit.core import checks
 from jaxbandit.core.context import Context
 from jaxbandit.core.registry import built_in_classes
 from jaxbandit.policies.base import About, AnyPolicy, ContextualPolicy, Policy
@@ -114,7 +114,7 @@ def build_contextual(
         raise ValueError(f"{name} reads the arms' own features, but only shared ones are shown")
     is_fixed = not sizes and features is not None
     if is_fixed:
-        sizes = {"feature_dimension": np.shape(features)[-1]}
+        sizes = {"feature_dimension": checks.array("features", features, "arms", "d").shape[-1]}
     if all(arguments.get(key) is None for key in shown):
         if not sizes:
             raise ValueError(f"{name} needs features, or an environment that shows a context")

@@ -341,7 +341,8 @@ def _with_knobs(policy: Any, env: Any, **knobs: float) -> Any:
     unknown = [name for name in knobs if name not in fields]
     if unknown and isinstance(policy, _WRAPPERS):
         inner = {name: knobs.pop(name) for name in unknown}
-        return dataclasses.replace(policy, policy=_with_knobs(policy.policy, env, **inner), **knobs)
+        changes: Any = knobs | {"policy": _with_knobs(policy.policy, env, **inner)}
+        return dataclasses.replace(policy, **changes)
     if unknown:
         raise ValueError(f"{type(policy).__name__} has no knob {unknown[0]!r}; it has {fields}")
     return dataclasses.replace(policy, **knobs)

@@ -149,8 +149,9 @@ def _digest(plan: Experiment, settings: dict[str, Any]) -> str:
     sides = [side for batch in batches for instance in batch.instances for side in instance[:2]]
     described = {key: describe(side) for key, side in {id(side): side for side in sides}.items()}
     record = describe(plan.record)
-    if not record.get("regret_by_arm"):  # So that work finished before this option is still known.
-        record.pop("regret_by_arm", None)
+    for option in ("regret_by_arm", "contexts"):
+        if not record[option]:  # So that work finished before these options is still known.
+            del record[option]
     facts = [
         # The horizon comes with the batches, and either engine plays the same experiment.
         {name: value for name, value in settings.items() if name not in ("horizon", "engine")},

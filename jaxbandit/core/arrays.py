@@ -1,13 +1,13 @@
 """The types of values that are NumPy's on the host, and JAX's under a transformation."""
 
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 
 import numpy as np
 import numpy.typing as npt
 from jax import Array
 
-Scalar: TypeAlias = float | Array
-AnyArray: TypeAlias = np.ndarray | Array
+type Scalar = float | Array
+type AnyArray = np.ndarray | Array
 
 if TYPE_CHECKING:
 

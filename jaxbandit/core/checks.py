@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any, TypeVar, overload
+from typing import Any, overload
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,6 @@ MAX_HORIZON = 2**31 - 2
 # A probability that was computed in float32 may be rounded just past 1.
 MAX_PROBABILITY = 1 + 1e-5
 
-# A number that is known to be on the host stays there, and one that may be traced stays so.
-_Number = TypeVar("_Number", float, Scalar)
-
 
 def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
@@ -29,15 +26,16 @@ def array_module(*values: Any) -> ModuleType:
     return jnp if is_traced(*values) else np
 
 
-def number(
+# A number that is known to be on the host stays there, and one that may be traced stays so.
+def number[Number: (float, Scalar)](
     name: str,
-    value: _Number,
+    value: Number,
     *,
     above: float | None = None,
     at_least: float | None = None,
     below: float | None = None,
     at_most: float | None = None,
-) -> _Number:
+) -> Number:
     """One finite number within the given limits, as a float64."""
     checked: Any = _floats(name, value)
     if checked.ndim:
@@ -55,15 +53,15 @@ def number(
     return checked[()]
 
 
-def positive(name: str, value: _Number) -> _Number:
+def positive[Number: (float, Scalar)](name: str, value: Number) -> Number:
     return number(name, value, above=0)
 
 
-def epsilon(value: _Number) -> _Number:
+def epsilon[Number: (float, Scalar)](value: Number) -> Number:
     return number("epsilon", value, above=1, at_most=2)
 
 
-def loss(value: _Number) -> _Number:
+def loss[Number: (float, Scalar)](value: Number) -> Number:
     """A loss that stays finite in the precision that JAX is set to."""
     checked, limits = number("loss", value), jnp.finfo(jnp.result_type(float))
     if not is_traced(checked) and abs(float(checked)) > float(limits.max):
@@ -131,7 +129,7 @@ def array(name: str, value: object, *axes: str) -> AnyArray:
         num_arms(checked.shape[axes.index("arms")], f"the number of arms in {name}")
     if not checked.size:
         raise ValueError(f"{name} must not be empty, got shape {list(checked.shape)}")
-    if not is_traced(checked) and not np.isfinite(checked).all():
+    if isinstance(checked, np.ndarray) and not np.isfinite(checked).all():
         place = np.argwhere(~np.isfinite(checked))[0]
         raise ValueError(
             f"{name} must be finite, but {name}{place.tolist()} is {checked[tuple(place)]}"

@@ -50,7 +50,7 @@ def checked_context(context: Context, num_arms: int | None) -> Context:
             raise ValueError(f"context.{name} must hold numbers, got {part!r:.80}")
         if not is_traced and name == "available" and not part.any():
             raise ValueError("no arm is available; at least one must be")
-        if not is_traced and not np.isfinite(part).all():
+        if not is_traced and not np.isfinite(np.asarray(part)).all():
             raise ValueError(f"context.{name} must be finite, got {part!r:.80}")
     return Context(**parts)
 

@@ -53,7 +53,7 @@ def read_features(
             raise ValueError("; ".join(["there is no column of numbers", *stored.notes]))
         features = np.column_stack([column.values for column in kept])
         if not np.isfinite(features).all():
-            row, place = np.argwhere(~np.isfinite(features))[0]
+            row, place = np.argwhere(~np.isfinite(features))[0].tolist()
             spoilt = [column for column in kept if len(column.finite) < len(names)]
             hint = f", or {stored.excluding(spoilt)}" * (len(kept) > len(spoilt))
             raise ValueError(f"{stored.fault(kept[place], row)}; correct it{hint}")

@@ -92,7 +92,7 @@ def read_log(sheet: Sheet, roles: Roles) -> tuple[list[str], np.ndarray, np.ndar
         if len(wrong := rows[(column.values[rows] <= 0) | (column.values[rows] > 1)]):
             raise ValueError(
                 f"row {sheet.rows[wrong.min()]}, column {column.name!r}: a propensity must be in "
-                f"(0, 1], got {column.text(wrong.min())}; for no weights, "
+                f"(0, 1], got {column.text(int(wrong.min()))}; for no weights, "
                 + sheet.excluding([column])
             )
         note += f", weighted by 1 / {column.name!r}"

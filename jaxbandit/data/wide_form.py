@@ -59,7 +59,7 @@ def read_wide(sheet: Sheet, chosen: list[Column] | None) -> tuple[list[str], np.
     read = [*arms, *sheet.contexts]
     values = np.array([column.as_numbers(sheet.decimal).values for column in read]).T
     is_finite = np.isfinite(values)
-    if len(bad := np.flatnonzero(~is_finite.all(1))):
+    if bad := np.flatnonzero(~is_finite.all(1)).tolist():
         # A column that is mostly bad is the fault, not the rows.
         spoilt = np.flatnonzero(2 * is_finite[:, : len(arms)].sum(0) < len(values))
         if 0 < len(spoilt) <= len(arms) - 2:

@@ -59,7 +59,7 @@ class Empirical(StationaryEnvironment):
     def _largest_moment(self, lowest: AnyArray, highest: AnyArray, epsilon: float) -> float:
         weights: Sequence = self.weights or [None] * self.num_arms
         return max(
-            float(np.average(np.abs(sample + shift) ** epsilon, weights=weight))
+            float(np.average(np.abs(np.add(sample, shift)) ** epsilon, weights=weight))
             for limit in (lowest, highest)
             for sample, weight, shift in zip(self.samples, weights, limit - self.means, strict=True)
         )

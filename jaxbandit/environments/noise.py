@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +19,7 @@ from jaxbandit.numerics.powers import log2, power
 from jaxbandit.numerics.randomness import RandomBits, Words, sign, tail_uniform, uniform
 
 # One number, or one for each arm.
-Scale: TypeAlias = float | Sequence[float] | AnyArray
+type Scale = float | Sequence[float] | AnyArray
 
 
 class Noise(Pytree):
@@ -141,7 +141,7 @@ class ScaledNoise(Noise, abc.ABC):
         # scale, only the least and the greatest mean need one.
         lowest, highest, scales = np.broadcast_arrays(lowest, highest, self.scale)
         bound = max(
-            self.moment(epsilon, mean, arm)
+            self.moment(epsilon, mean, int(arm))
             for scale, arm in zip(*np.unique(scales, return_index=True), strict=True)
             for mean in {lowest[scales == scale].min(), highest[scales == scale].max()}
         )

@@ -261,7 +261,8 @@ class StochasticallyConstrained(NoisyEnvironment, RenewsDefaults):
 @functools.cache
 def _phase_ends() -> np.ndarray:
     ends = itertools.accumulate(math.ceil(Fraction(8, 5) ** j) for j in itertools.count())
-    return np.fromiter(itertools.takewhile(lambda end: end < checks.MAX_HORIZON, ends), np.int32)
+    reached = itertools.takewhile(lambda end: end < checks.MAX_HORIZON, ends)
+    return np.fromiter(reached, np.int32)
 
 
 def _checked_rounds(name: str, value: Any) -> np.int32 | Array:

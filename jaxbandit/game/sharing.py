@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,14 +12,12 @@ from jaxbandit.game import numbers
 from jaxbandit.game.numbers import Template
 from jaxbandit.game.tracing import Traced
 
-Kind = TypeVar("Kind", bound=Traced)
-
 _CAN_OVERFLOW = frozenset({"mul", "integer_pow", "pow", "shift_left", "square"})
 # Sums of smaller integers stay far from the end of an int32.
 _LARGEST_SHARED_INTEGER = 2**24
 
 
-class Shared(NamedTuple, Generic[Kind]):
+class Shared[Kind: Traced](NamedTuple):
     """One trace, and the numbers with which it plays each member."""
 
     template: Template
@@ -37,7 +35,7 @@ class CannotShareError(Exception):
         self.parts = list(parts.values())
 
 
-def trace_together(
+def trace_together[Kind: Traced](
     members: Sequence[Any], trace: Callable[[Template], Kind], *, trusts_integers: bool = False
 ) -> Shared[Kind]:
     """Trace objects of one shape, with their numbers as data if their code allows it.

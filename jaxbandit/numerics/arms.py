@@ -1,13 +1,9 @@
 """Small operations that policies share, most of them on arrays with one entry for each arm."""
 
-from typing import TypeVar
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
-
-Tree = TypeVar("Tree")
 
 
 def is_arm(arm: ArrayLike, num_arms: int) -> Array:
@@ -16,7 +12,7 @@ def is_arm(arm: ArrayLike, num_arms: int) -> Array:
     return lax.broadcasted_iota(jnp.int32, (num_arms, *arm.shape), 0) == arm[None]
 
 
-def with_arm(tree: Tree, arm: Array, entry: Tree) -> Tree:
+def with_arm[Tree](tree: Tree, arm: Array, entry: Tree) -> Tree:
     """A tree of [K] arrays, with their values at `arm` replaced by those in `entry`."""
     return jax.tree.map(lambda old, new: jnp.where(is_arm(arm, len(old)), new, old), tree, entry)
 
@@ -30,7 +26,7 @@ def or_nan(value: Array, source: Array) -> Array:
 
 
 @jax.custom_jvp
-def stop_gradient_unless(condition: Array, values: Tree) -> Tree:
+def stop_gradient_unless[Tree](condition: Array, values: Tree) -> Tree:
     """`values`, which count as constants in a derivative wherever `condition` is false.
 
     Apply it to the inputs of a formula whose slope can be infinite where its result is unused or
@@ -52,6 +48,16 @@ def is_dominant(probabilities: Array) -> Array:
 
 def largest_and_rest(probabilities: Array) -> tuple[Array, Array]:
     """max p and 1 - max p, the second as a sum over the other arms when it is small."""
-    largest = probabilities.max()
+    largest = _largest(probabilities)
     others = jnp.where(is_dominant(probabilities), 0, probabilities).sum()
     return largest, jnp.where(is_dominant(largest), others, 1 - largest)
+
+
+@jax.custom_jvp
+def _largest(values: Array) -> Array:
+    return values.max()
+
+
+# JAX's own derivative looks for the entries that equal the maximum. XLA may compute the entries a
+# second time for that, with other rounding, and then none is found and the gradient is NaN.
+_largest.defjvps(lambda tangent, _, values: tangent[values.argmax()])

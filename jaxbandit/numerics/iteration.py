@@ -1,17 +1,14 @@
 """The loop of every solver."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbandit.numerics.named import named
 
-Estimate = TypeVar("Estimate")
 
-
-def iterate(
+def iterate[Estimate](
     step: Callable[[Estimate], Estimate],
     is_far: Callable[[Estimate], Array],
     start: Estimate,
@@ -32,7 +29,7 @@ def iterate(
     return end
 
 
-def solver_loop(
+def solver_loop[Estimate](
     goes_on: Callable[[Estimate], Array],
     step: Callable[[Estimate], Estimate],
     start: Estimate,

@@ -36,7 +36,7 @@ def prepare_arms(
 
     def on_host(features: np.ndarray, exploration: np.ndarray | Array | None) -> Geometry:
         vectors = design.orthonormal_coordinates(features, affine=affine)[:, :width]
-        dimension = vectors.shape[1]
+        dimension: int = vectors.shape[1]
         spanning = design.with_intercept(vectors) if affine else vectors
         if exploration is None:
             exploration = design.g_optimal_design(spanning)

@@ -1,7 +1,7 @@
 """The two forms of a policy whose mean losses are linear in a context."""
 
 import functools
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,6 @@ from jaxbandit.core import checks, compat, memory
 from jaxbandit.core.context import Context, checked_context
 from jaxbandit.core.pytree import static
 from jaxbandit.policies.base import ContextualPolicy
-
-Tree = TypeVar("Tree")
 
 
 class LinearContextual(ContextualPolicy):
@@ -75,19 +73,19 @@ class LinearContextual(ContextualPolicy):
     def _features_of(self, x: Array, arm: Array) -> Array:
         return x if self._has_model_per_arm else x[arm]
 
-    def _model_of(self, models: Tree, arm: Array | int) -> Tree:
+    def _model_of[Tree](self, models: Tree, arm: Array | int) -> Tree:
         return jax.tree.map(lambda leaf: leaf[arm if self._has_model_per_arm else 0], models)
 
-    def _with_model(self, models: Tree, arm: Array, model: Tree) -> Tree:
+    def _with_model[Tree](self, models: Tree, arm: Array, model: Tree) -> Tree:
         if not self._has_model_per_arm:
             return jax.tree.map(lambda new: new[None], model)
         return jax.tree.map(lambda old, new: old.at[arm].set(new), models, model)
 
-    def _stacked(self, model: Tree) -> Tree:
+    def _stacked[Tree](self, model: Tree) -> Tree:
         """As many copies of a first model as the form needs."""
         return jax.tree.map(lambda leaf: jnp.repeat(leaf[None], self._num_models, 0), model)
 
-    def _checked(self, state: Tree) -> Tree:
+    def _checked[Tree](self, state: Tree) -> Tree:
         """The state as JAX arrays. Raises if it was made for other sizes."""
         if [jnp.shape(leaf) for leaf in jax.tree.leaves(state)] != self._state_shapes:
             raise ValueError(

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -52,7 +52,3 @@ class Contents:
         kinds = {each["policy"]["type"] for each in self.config["instances"]}
         kind = {"policy": kinds.pop() if len(kinds) == 1 else "Regret"}
         return labelling.names([kind | selected]) * len(names)
-
-
-# For a function that is given a `Result`, and returns one.
-ResultT = TypeVar("ResultT", bound=Contents)

@@ -164,7 +164,7 @@ def _curves(
         if style.bound:
             instances = (result.config["instances"][place] for place in places)
             found = [rates.of(*pair, style.bound) for pair in zip(instances, ends, strict=True)]
-            rate = np.concatenate(found) if np.isfinite(found).any() else None
+            rate = np.concatenate(found) if np.isfinite(np.array(found)).any() else None
         names = short[places[0]], full[places[0]]
         if label is not None:
             names = (f"{label}, {names[0]}" if varying else label,) * 2

@@ -11,12 +11,12 @@ import jax
 import numpy as np
 
 from jaxbandit.results import states
-from jaxbandit.results.contents import ResultT
+from jaxbandit.results.contents import Contents
 from jaxbandit.results.description import describe
 from jaxbandit.results.labels import Label
 
 
-def join(results: Sequence[ResultT], labels: Sequence[Label]) -> ResultT:
+def join[Result: Contents](results: Sequence[Result], labels: Sequence[Label]) -> Result:
     """One result from one for each horizon, with the instances in the order of `labels`."""
     longest = max(results, key=lambda result: result.config["horizon"])
     points = max(len(result.rounds) for result in results)
@@ -47,7 +47,7 @@ def join(results: Sequence[ResultT], labels: Sequence[Label]) -> ResultT:
     )
 
 
-def alone(result: ResultT, horizon: int) -> ResultT:
+def alone[Result: Contents](result: Result, horizon: int) -> Result:
     """Instances that all have this horizon, as if no other had been played."""
     kept = is_distinct(result.rounds[0])
     rounds = result.rounds[0, kept]

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from jaxbandit.results import export, labels
-from jaxbandit.results.contents import ResultT
+from jaxbandit.results.contents import Contents
 from jaxbandit.results.regret import against
 
 
-def pool(result: ResultT, axis: str) -> ResultT:
+def pool[Result: Contents](result: Result, axis: str) -> Result:
     values = labels.values_of(result.labels, axis)
     if axis == "horizon":
         raise ValueError("regrets at different horizons cannot be pooled; select one horizon")
@@ -49,7 +49,7 @@ def pool(result: ResultT, axis: str) -> ResultT:
     )
 
 
-def partners(own: ResultT, other: ResultT) -> list[int] | slice:
+def partners(own: Contents, other: Contents) -> list[int] | slice:
     """Where `other` has each of the runs, or of the pooled values, of `own`."""
     mine, theirs = (
         {each["axis"]: set(each["values"]) for each in side.config.get("pooled", [])}
@@ -65,7 +65,7 @@ def partners(own: ResultT, other: ResultT) -> list[int] | slice:
     return [other._samples()[1].index(value) for value in own._samples()[1]]
 
 
-def _pooled_instance(result: ResultT, group: list[int], axis: str) -> dict[str, Any]:
+def _pooled_instance(result: Contents, group: list[int], axis: str) -> dict[str, Any]:
     """An entry of `config["instances"]`: what its members have in common, and the members."""
     members = [result.config["instances"][place] for place in group]
     every = result._comparators()

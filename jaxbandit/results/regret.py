@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxbandit.results.contents import ResultT
+from jaxbandit.results.contents import Contents
 
 _IN_WORDS = {
     "average": "the best arm on average",
@@ -19,7 +19,7 @@ def against(comparators: Iterable[str]) -> str:
     return "against " + " or ".join(_IN_WORDS[each] for each in dict.fromkeys(comparators))
 
 
-def settle_regret(result: ResultT) -> ResultT:
+def settle_regret[Result: Contents](result: Result) -> Result:
     """Blank failed runs, and take regret from the regret by arm where there is one. Works in place.
 
     The paper's regret is against the arm that is best in expectation, so the choice waits until

@@ -65,7 +65,7 @@ class Gatherer:
             for field, shape in self._widest.items()
         }
         self._replayed: list[int] = []
-        self._failed_at = np.zeros(self._shape, np.int64)
+        self._failed_at: np.ndarray = np.zeros(self._shape, np.int64)
         self._states = {
             group: [
                 np.empty((len(group.indices), self._shape[1], *like.shape), like.dtype)

@@ -138,7 +138,7 @@ def _described(instances: Sequence[Instance], groups: Sequence[Group]) -> list[d
 
     described: list[Any] = [None] * len(instances)
     for group in groups:
-        for index in group.indices:
+        for index in group.indices.tolist():
             policy, env, stream, delay = instances[index]
             described[index] = {
                 "policy": description(policy, group.policy),

@@ -39,6 +39,7 @@ class _Customers(jb.Environment):
 
     def draw_context(self, state: Any, round: Any, key: jax.Array) -> tuple[Any, jb.Context]:
         (u, v), x = state[0], jax.random.normal(key, (_DIMENSION,))
+        round = round.astype(float)
         angle = self.turning * round
         linear = jnp.cos(angle) * (u @ x) + jnp.sin(angle) * (v @ x)
         linear = jnp.where(round <= self.false_start, -linear, linear)

@@ -17,6 +17,7 @@ from tests.baselines.multi_armed.stepping import keys, play
 from tests.contract import FEATURES
 
 NAMES = sorted({getattr(b, name).__name__ for name in b.__all__})
+CONTEXTUAL = [name for name in NAMES if issubclass(getattr(b, name), jb.ContextualPolicy)]
 
 
 def build(name, features=FEATURES, epsilon=1.5, sigma=1.0, horizon=100, **options):
@@ -34,7 +35,7 @@ def test_a_numpy_state_can_be_closed_over_and_one_for_other_arms_is_refused(name
     state = blank_state(policy)
     after, _ = jax.eval_shape(lambda arm, p: policy.update(state, arm, 0.5, probability=p), 0, 0.5)
     assert jax.tree.map(np.shape, state) == jax.tree.map(lambda leaf: leaf.shape, after)
-    if name == "Uniform":  # its state is the same for any arms
+    if name == "Uniform" or name in CONTEXTUAL:  # its state is the same for any number of arms
         return
     calls = [
         fewer.is_sound,
@@ -49,7 +50,11 @@ def test_a_numpy_state_can_be_closed_over_and_one_for_other_arms_is_refused(name
 
 @pytest.mark.parametrize(
     ("name", "change"),
-    [("APE2", {"horizon": 50}), ("MENU", {"block_length": 3}), ("OFUL", {"features": np.eye(4)})],
+    [
+        ("APE2", {"horizon": 50}),
+        ("MENU", {"block_length": 3}),
+        *((name, {"features": np.eye(4)}) for name in ["OFUL", *CONTEXTUAL]),
+    ],
 )
 def test_a_state_of_other_sizes_is_refused(name, change):
     with pytest.raises(ValueError, match="does not have the shapes"):
@@ -58,12 +63,16 @@ def test_a_state_of_other_sizes_is_refused(name, change):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_replacing_an_argument_equals_building_afresh(name):
-    policy = build(name)
+    def built(**changes):
+        policy = build(name, **changes)
+        return policy.policy if name in CONTEXTUAL else policy
+
+    policy = built()
     changes = {"features": 3 * FEATURES[:3], "epsilon": 1.9, "sigma": 9.0, "horizon": 5000}
     for argument, value in changes.items():
         if hasattr(policy, argument):
             replaced = dataclasses.replace(policy, **{argument: value})
-            found, expected = map(jax.tree.flatten, (replaced, build(name, **{argument: value})))
+            found, expected = map(jax.tree.flatten, (replaced, built(**{argument: value})))
             np.testing.assert_equal(found[0], expected[0])
             assert found[1] == expected[1]
 

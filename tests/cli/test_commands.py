@@ -1,4 +1,3 @@
-import dataclasses
 import io
 import os
 import signal
@@ -14,7 +13,7 @@ from matplotlib import image
 
 import jaxbandit as jb
 from jaxbandit.analysis import catalogue
-from jaxbandit.cli import experiment_file, run
+from jaxbandit.cli import run
 from jaxbandit.cli.experiment_file import read_experiment
 from jaxbandit.cli.listing import as_markdown
 from jaxbandit.cli.main import main
@@ -335,14 +334,12 @@ def test_the_engine_is_passed_on_only_if_given_and_is_no_part_of_the_experiment(
     assert "engine must be one of 'fast', 'plain'" in error_line(capsys, "run", "it.toml")
 
 
-def test_regret_by_arm_changes_the_experiment_only_when_it_is_asked_for(monkeypatch):
-    fields = [("regret_by_arm", bool, False)]
-    record = dataclasses.make_dataclass("Record", fields, bases=(jb.Record,), frozen=True)
-    monkeypatch.setattr(experiment_file, "Record", record)
+@pytest.mark.parametrize("option", ["regret_by_arm", "contexts"])
+def test_a_new_option_changes_the_experiment_only_when_it_is_asked_for(option):
     digests = []
     for setting in ("false", "true"):
-        Path("it.toml").write_text(f"{UNIFORM}[record]\nregret_by_arm = {setting}")
+        Path("it.toml").write_text(f"{UNIFORM}[record]\n{option} = {setting}")
         plan = read_experiment(Path("it.toml"))
-        assert plan.record.regret_by_arm == (setting == "true")
+        assert getattr(plan.record, option) == (setting == "true")
         digests.append(run._digest(plan, {"seed": 0} | plan.settings))
     assert digests[0] == "84b0c624e360d781f978656690724744" != digests[1]

@@ -185,7 +185,7 @@ def in_lanes(function, given, flags):
         assert [each.is_batched for each in results] == graph.depends(expanded, flags)
         return list(map(batcher.full, results))
 
-    return with_barriers(trace(batched, *given)[0], given, jnp.int32(0)), batcher.slow
+    return with_barriers(trace(batched, *given)[0], given), batcher.slow
 
 
 def assert_equals_vmap(function, batch, flag_sets):
@@ -267,7 +267,7 @@ def test_a_costly_shared_value_gets_one_barrier_and_a_cheap_one_none():
             return value * 2, value * 3
 
         traced, _ = trace(function, x := np.ones((4, 8), np.float32))
-        placed, _ = trace(lambda x: with_barriers(traced, [x], jnp.int32(0)), x)
+        placed, _ = trace(lambda x: with_barriers(traced, [x]), x)
         return sum(equation.name == "optimization_barrier" for equation in placed.equations)
 
     assert (barriers(jnp.sin), barriers(jnp.negative)) == (1, 0)
@@ -280,7 +280,7 @@ def test_pairing_words_changes_no_table():
     traced, _ = trace(with_words_paired, tables)
 
     def placed(tables):
-        return with_barriers(traced, tables, jnp.int32(0))
+        return with_barriers(traced, tables)
 
     assert [each.name for each in trace(placed, tables)[0].equations].count("reduce") == 1
     for found, table in zip(jax.jit(placed)(tables), tables, strict=True):

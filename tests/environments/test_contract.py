@@ -106,7 +106,8 @@ def step_through(env, keys):
 def test_every_environment_is_listed():
     classes = [getattr(envs, name) for name in envs.__all__ if name != "Environment"]
     public = {c for c in classes if isinstance(c, type) and issubclass(c, jb.Environment)}
-    assert {type(build(1.0)) for build in BUILDERS.values()} == public
+    with_contexts = {envs.ChangingArms, envs.Sleeping}  # tests/game/test_contexts.py has these
+    assert {type(build(1.0)) for build in BUILDERS.values()} == public - with_contexts
 
 
 # Compiling is slow, and these add no code to a round that another case, or the policies' contract,

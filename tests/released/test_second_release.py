@@ -39,7 +39,7 @@ def assert_same_result(found, expected):
         if name.startswith("worst_"):
             # Before the first late loss came, 0.2.0 gave a 0 that the policy had never reported.
             has_come = expected.rounds > expected.config["instances"][0].get("delay", 0)
-            arrays[name], values = arrays[name][:, has_come], values[:, has_come]
+            arrays[name], values = arrays[name][..., has_come], values[..., has_come]
         if values.dtype.kind == "f":
             # AutoINF's floors are small probabilities, which an absolute tolerance would hide.
             absolute = 0 if name == "probabilities" else tolerance

@@ -6,6 +6,7 @@ import scipy.stats
 from matplotlib.figure import Figure
 
 import jaxbandit as jb
+from jaxbandit.core import host
 from jaxbandit.engine import executable
 from jaxbandit.simulation.sweep import build_grid
 from tests.results.test_storage import SAMPLES, assert_same
@@ -141,7 +142,9 @@ def by_horizon(horizons=(30, 6.0), **options):
     )
 
 
-def test_the_horizon_is_an_axis(tmp_path):
+def test_the_horizon_is_an_axis(tmp_path, monkeypatch):
+    # With one core, the whole and its parts get blocks of one width, and so round alike.
+    monkeypatch.setattr(host, "cores", lambda: 1)
     result = by_horizon(checkpoint=tmp_path)
     assert [tuple(label.values()) for label in result.labels] == [(3, 30), (3, 6), (6, 30), (6, 6)]
     assert result.rounds.tolist() == [[3, 12, 30], [3, 3, 6]] * 2

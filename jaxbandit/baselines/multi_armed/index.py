@@ -106,5 +106,5 @@ def choose(index: Array, forced: Array, pulls: Array, available: Array | None = 
     """Of the available arms, the least pulled that is forced, or with none, that of least index."""
     if available is not None:
         index, forced = jnp.where(available, index, jnp.inf), forced & available
-    is_behind = (index > index.min()).astype(jnp.int32)
-    return jnp.where(forced, pulls + jnp.iinfo(jnp.int32).min, is_behind).argmin().astype(jnp.int32)
+    rank = jnp.where(forced.any(), jnp.where(forced, pulls.astype(index.dtype), jnp.inf), index)
+    return rank.argmin().astype(jnp.int32)

@@ -9,14 +9,11 @@ optimization barrier makes it a kernel of its own.
 """
 
 import collections
-import functools
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxbandit.core.jaxprs import is_key
 from jaxbandit.engine.trace.graph import Equation, Graph, Value, bind, evaluate
 from jaxbandit.engine.trace.operations import ELEMENTWISE_COSTS, REDUCTIONS, VIEWS, is_elementwise
 
@@ -27,22 +24,16 @@ _LONGEST = 26  # the longest loop body whose turns the processor still overlaps
 _WORTH_A_KERNEL = 10  # the least work that pays for one more kernel
 # A kernel that reads through one of these is not vectorised, or copies the table.
 _OBSTACLES = frozenset({"concatenate", "dynamic_slice", "dynamic_update_slice", "gather", "pad"})
-# Before JAX 0.12, LLVM turns a select that overwrites its own operand into a masked store, which is
-# many times slower on AMD's Zen 3.
-_MASKS_STORES = jax.__version_info__ < (0, 12)
 
 
-def with_barriers(graph: Graph, arguments: Sequence, zero: Array) -> list:
-    """Replay the graph, with barriers. `zero` is an integer that the compiler cannot know."""
-    cuts, run = _cuts(graph), functools.partial(with_barriers, zero=zero)
-    stored = {*cuts, *graph.outputs, *_barriered(graph)}
+def with_barriers(graph: Graph, arguments: Sequence) -> list:
+    """Replay the graph, with barriers."""
+    cuts = _cuts(graph)
 
     def rule(equation: Equation, arguments: list) -> Sequence:
         if equation.name == "optimization_barrier" and _are_words(arguments):
             arguments = _from_one_kernel(arguments)
-        results = bind(equation, arguments, run)
-        if _MASKS_STORES and equation.name == "select_n" and equation.outputs[0] in stored:
-            results = [_unmasked(results[0], zero)]
+        results = bind(equation, arguments, with_barriers)
         if equation.name == "gather" and equation.outputs[0] in cuts:
             # Store it flat. Otherwise XLA may put the lanes first, and no reader is vectorised.
             return [lax.optimization_barrier(results[0].ravel()).reshape(results[0].shape)]
@@ -75,15 +66,6 @@ def _from_one_kernel(words: Sequence[Array]) -> list[Array]:
     """
     doubled = [lax.broadcast(word, (2,)) for word in words]
     return lax.reduce(doubled, [np.uint32(0)] * 2, lambda *both: [*map(lax.max, *both)], (0,))
-
-
-def _unmasked(values: Array, zero: Array) -> Array:
-    """The same values, after an xor with zero that keeps LLVM from masking the store."""
-    if not values.shape or is_key(values) or values.dtype.kind not in "fiu":
-        return values
-    words = np.dtype(f"i{values.dtype.itemsize}")
-    bits = lax.bitcast_convert_type(values, words) ^ zero.astype(words)
-    return lax.bitcast_convert_type(bits, values.dtype)
 
 
 def _barriered(graph: Graph) -> set[Value]:

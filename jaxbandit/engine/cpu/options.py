@@ -2,12 +2,10 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
-
-Result = TypeVar("Result")
 
 OPTIONS = {
     "xla_disable_hlo_passes": ",".join(
@@ -43,7 +41,7 @@ def wanted(unrolls: bool, has_products: bool) -> dict[str, Any]:
     return OPTIONS | ({} if unrolls else _NO_UNROLLING) | (_FOR_PRODUCTS if has_products else {})
 
 
-def compile_with_options(
+def compile_with_options[Result](
     compile: Callable[[dict[str, Any]], Result], wanted: dict[str, Any]
 ) -> Result:
     """XLA does not promise to keep its options, so any that it refuses are left out."""

@@ -22,9 +22,7 @@ class CpuProgram(Program):
     def advance(self, inputs: Any, carry: Any, done: Array, stops: Array) -> tuple[Any, Any]:
         arguments = inputs, carry, done, stops
         graph, result = trace(super().advance, *arguments)
-        # `done` is never negative, so its sign bit is a zero that the compiler cannot know of.
-        zero = done >> 31
-        return rebuild(result, with_barriers(graph, jax.tree.leaves(arguments), zero))
+        return rebuild(result, with_barriers(graph, jax.tree.leaves(arguments)))
 
     def _chunk_length(self, rounds: Rounds) -> int:
         return int(np.clip(_BYTES_AHEAD // max(rounds.bytes_ahead, 1), 1, _LONGEST_CHUNK))
