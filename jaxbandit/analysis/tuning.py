@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import inspect
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 
 from jaxbandit.analysis.search import minimise
 from jaxbandit.core import checks, display
+from jaxbandit.core.annotations import signature_of
 from jaxbandit.policies.wrappers import Forgetful, ForgetfulContextual, WithContext
 from jaxbandit.results.regret import against
 from jaxbandit.results.result import Result
@@ -374,7 +374,7 @@ def _integer_fields(policy: Any) -> dict[str, Any]:
 
 
 def _integer_parameters(function: Callable) -> list[str]:
-    parameters = inspect.signature(function).parameters.values()
+    parameters = signature_of(function).parameters.values()
     return [each.name for each in parameters if _means_integer(each.annotation, otherwise=False)]
 
 

@@ -1,11 +1,11 @@
 """Types for a baseline's fields, each of which carries the check of its argument."""
 
 import dataclasses
-import inspect
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple, get_args
 
 from jaxbandit.core import checks
+from jaxbandit.core.annotations import annotations_of
 from jaxbandit.core.arrays import Scalar
 
 
@@ -50,7 +50,7 @@ def checked_arguments(policy: Any) -> dict[str, Any]:
     declared = {
         name: check
         for cls in reversed(type(policy).__mro__)
-        for name, annotation in inspect.get_annotations(cls).items()
+        for name, annotation in annotations_of(cls).items()
         if (check := _check_in(annotation))
     }
     return {

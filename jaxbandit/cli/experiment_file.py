@@ -13,6 +13,7 @@ from jaxbandit import data, environments
 from jaxbandit.analysis import catalogue
 from jaxbandit.cli.toml_text import read_toml
 from jaxbandit.core import checks
+from jaxbandit.core.annotations import signature_of
 from jaxbandit.environments.linear import is_linear
 from jaxbandit.game.contract import trace_environment
 from jaxbandit.game.sharing import trace_together
@@ -90,7 +91,7 @@ class _Reader:
         if isinstance(delay, str):
             self._check_values((), {"delay": delay})
             top = top | {"delay": delay.removeprefix("$")}
-        self._check_keys(("record",), record, inspect.signature(Record).parameters)
+        self._check_keys(("record",), record, signature_of(Record).parameters)
         policies = {name: self._policy(name) for name in self._entries("policies")}
         envs = {name: self._environment(name) for name in self._entries("environments")}
         for axis in self._grid.keys() - used:
@@ -179,7 +180,7 @@ class _Reader:
     def _call(self, options: dict[str, Any], point: dict[str, Any]) -> tuple[Any, Any]:
         """What a table with a `type` stands for, and the features that go with it."""
         function = _CALLABLE[options["type"]]
-        takes = inspect.signature(function).parameters
+        takes = signature_of(function).parameters
         given = {key: value for key, value in options.items() if key != "type"}
         inner = given.pop("env") if isinstance(given.get("env"), dict) else None
         given, inherited = self._resolve(given, point), None
@@ -226,7 +227,7 @@ class _Reader:
             hint = catalogue.suggestion(kind, _CALLABLE)
             self._fail(self._type_place(place), f"there is no type {kind!r}; {hint}")
         self._check_keys(
-            place, options, ["type", *inspect.signature(_CALLABLE[kind]).parameters, *extra]
+            place, options, ["type", *signature_of(_CALLABLE[kind]).parameters, *extra]
         )
         self._check_values(place, options)
 

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxbandit.core.annotations import annotations_of, signature_of
 from jaxbandit.core.registry import is_built_in
 
 _NAMES_IN_FORMAT_1 = {".cumulative_loss": ".gaps", ".rate_state": ".pace"}
@@ -92,7 +93,7 @@ def played_probabilities(policy: Any, base: type, state: Any) -> Array:
 
 def initial_state(policy: Any, key: Array) -> Any:
     """`policy.init`, with the key if it has a parameter for one."""
-    parameters = inspect.signature(policy.init).parameters
+    parameters = signature_of(policy.init).parameters
     if "key" in parameters and parameters["key"].kind is not inspect.Parameter.POSITIONAL_ONLY:
         return policy.init(key=key)
     # An optional parameter of another name is the policy's own business.
@@ -109,7 +110,7 @@ def updates_that_take_probability(cls: type) -> list[bool]:
     return [
         any(
             each.name == "probability" or each.kind is each.VAR_KEYWORD
-            for each in inspect.signature(update).parameters.values()
+            for each in signature_of(update).parameters.values()
         )
         for update in updates
     ]
@@ -121,7 +122,7 @@ def moment_order(policy: Any) -> float | None:
     That is its field `epsilon`. In a user's class with no `sigma`, an `epsilon` is as likely to be
     a share of exploration.
     """
-    declaring = (cls for cls in type(policy).__mro__ if "epsilon" in inspect.get_annotations(cls))
+    declaring = (cls for cls in type(policy).__mro__ if "epsilon" in annotations_of(cls))
     is_order = getattr(policy, "sigma", None) is not None or any(map(is_built_in, declaring))
     epsilon = getattr(policy, "epsilon", None)
     return float(epsilon) if is_order and epsilon is not None else None

@@ -1,13 +1,13 @@
 """Frozen dataclasses that JAX can trace: numbers are leaves, shapes and functions are static."""
 
 import dataclasses
-import inspect
 from collections.abc import Iterable, Iterator
 from typing import Any, dataclass_transform
 
 import jax
 import numpy as np
 
+from jaxbandit.core.annotations import signature_of
 from jaxbandit.core.jaxprs import is_key
 
 
@@ -76,7 +76,7 @@ class RenewsDefaults(Pytree):
         if not is_generated:
             return
         construct: Any = cls.__init__
-        signature = inspect.signature(construct)
+        signature = signature_of(construct)
         shown = [each for each in signature.parameters.values() if each.name != "_derived"]
         optional = [each.name for each in shown if each.default is None]
         positional = [each.name for each in shown[1:] if each.kind is not each.KEYWORD_ONLY]

@@ -1,13 +1,13 @@
 """`sweep`: every point of a named grid."""
 
 import dataclasses
-import inspect
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from jaxbandit.core import checks
+from jaxbandit.core.annotations import signature_of
 from jaxbandit.core.files import PathLike
 from jaxbandit.results import horizons
 from jaxbandit.results.labels import Label, plain
@@ -224,7 +224,7 @@ def _wanted(builder: Any, offered: Iterable[str]) -> list[str]:
     """Which of the offered names a builder takes. `**keywords` takes the grid's own axes."""
     if not callable(builder):
         return []
-    parameters = inspect.signature(builder).parameters
+    parameters = signature_of(builder).parameters
     takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
     return [name for name in offered if name in parameters or (takes_all and name not in _RESERVED)]
 
@@ -234,7 +234,7 @@ def _build(builder: Callable | Any, offered: dict[str, Any], label: dict[str, An
         return builder
     arguments = {name: offered[name] for name in _wanted(builder, offered)}
     try:
-        inspect.signature(builder).bind(**arguments)
+        signature_of(builder).bind(**arguments)
     except TypeError as error:
         raise ValueError(f"cannot build the point {label}: {error}; add it to the grid") from None
     try:

@@ -256,3 +256,22 @@ class Solving(jb.Policy):
 print(jb.simulate(Solving(), jb.Stochastic([0.0, 1.0, 1.0, 2.0]), 40, 512).mean()[-1])
 """
     assert float(subprocess.check_output([sys.executable, "-c", script], timeout=200)) == 40
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="annotations are evaluated at once")
+def test_annotations_may_name_what_only_a_type_checker_imports():
+    class Annotated(jb.baselines.Uniform):
+        share: Unknown = 0.25  # noqa: F821
+
+        def probabilities(self, state: Unknown) -> Unknown:  # noqa: F821
+            return jnp.array([1 - self.share, self.share])
+
+        def update(self, state: Unknown, arm, loss, probability=None):  # noqa: F821
+            return state, {}
+
+    def environment(gap: Unknown):  # noqa: F821
+        return jb.Stochastic([0.0, gap])
+
+    result = jb.sweep(Annotated(2), environment, {"gap": [1.0, 2.0]}, horizon=100)
+    np.testing.assert_allclose(result.mean()[:, -1], [25, 50], rtol=1e-5)
+    assert jb.Agent(Annotated(2)).choose().probability in (0.25, 0.75)
