@@ -33,6 +33,16 @@ with mock.patch.dict(os.environ, XLA_FLAGS=QUICK_FLAGS):
 options.OPTIONS.update(DEFAULT)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="run the slowest tests too")
+
+
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if item.get_closest_marker("thorough") and not config.getoption("thorough"):
+            item.add_marker(pytest.mark.skip(reason="needs --thorough"))
+
+
 def pytest_collection_finish():
     # Tracing makes many objects, and each collection would walk all the modules too.
     gc.freeze()

@@ -101,6 +101,7 @@ class Contract:
             np.testing.assert_array_equal(scaled[0], arms)
             np.testing.assert_allclose(scaled[1], p, rtol=1e-8)
 
+    @pytest.mark.thorough
     def test_can_be_built_and_played_under_vmap(self, case):
         settings = [(1.5, 1.0, 0), (1.3, 0.7, 1), (2.0, 2.0, 2)]
         built_inside = jax.vmap(lambda e, s, seed: play(case.build(e, s), LOSSES, key_of(seed)))

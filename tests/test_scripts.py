@@ -34,6 +34,7 @@ def test_the_sweep_scripts(run_script, tmp_path):
     assert jb.load("results/gpu-20-2/result.npz").regret.shape == (256, 2, 20)
 
 
+@pytest.mark.thorough
 def test_the_quick_evidence_makes_all_that_the_docs_show_and_resumes(run_script, tmp_path):
     run_script("evidence.py", "--quick")
     folder, text = tmp_path / "results/evidence/quick", "".join(p.read_text("utf-8") for p in PAGES)
@@ -48,6 +49,7 @@ def test_the_quick_evidence_makes_all_that_the_docs_show_and_resumes(run_script,
     assert written == {path: path.stat().st_mtime_ns for path in folder.glob("*.npz")}
 
 
+@pytest.mark.thorough
 def test_the_yardsticks_agree_with_jaxbandit(tmp_path):
     assert harness.main(["--quick", "--only", "headline", "--json", str(tmp_path / "it.json")]) == 0
     rows = json.loads((tmp_path / "it.json").read_text())["headline"]

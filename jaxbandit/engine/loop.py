@@ -71,8 +71,8 @@ def differs_between_runs(loop: Loop, inputs: Any) -> list[bool]:
 
     Tables may follow the loop's own inputs, and all the runs share those.
     """
-    leaves, own = jax.tree.leaves(inputs), jax.tree.leaves(loop.inputs)
-    pairs = zip(leaves, own + leaves[len(own) :], strict=True)
+    leaves, declared = jax.tree.leaves(inputs), jax.tree.leaves(loop.inputs)
+    pairs = zip(leaves, declared + leaves[len(declared) :], strict=True)
     return [leaf.ndim > of_one_run.ndim for leaf, of_one_run in pairs]
 
 

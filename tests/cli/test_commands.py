@@ -142,6 +142,7 @@ def test_a_tilde_and_a_cp1252_console(monkeypatch):
     assert Path("out/result.npz").exists()
 
 
+@pytest.mark.thorough
 def test_distributed_parts_may_end_far_apart_and_sigterm_still_ends_them():
     """Process 1 starts its part only once process 0, the coordinator, has exited."""
     Path("it.toml").write_text(UNIFORM)

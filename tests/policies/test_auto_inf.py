@@ -202,6 +202,7 @@ def test_finds_rare_gains(jitter):
     assert max(regret(*rare_gains(seed, jitter), seed) for seed in range(16)) < 1200
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("drop", "probability"),
     [(10, 0.05), (4, 0.1)],

@@ -15,7 +15,10 @@ from tests.released import samples
 pytestmark = pytest.mark.filterwarnings("ignore:your code cannot be compared")
 
 # Each simulation is replayed with each of these further arguments of `jb.simulate`.
-OPTIONS = [pytest.param({"engine": "plain"}, id="plain"), pytest.param({}, id="default")]
+OPTIONS = [
+    pytest.param({"engine": "plain"}, id="plain", marks=pytest.mark.thorough),
+    pytest.param({}, id="default"),
+]
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +42,8 @@ def assert_same_result(found, expected):
         if name.startswith("worst_"):
             # Before the first late loss came, 0.2.0 gave a 0 that the policy had never reported.
             has_come = expected.rounds > expected.config["instances"][0].get("delay", 0)
-            arrays[name], values = arrays[name][..., has_come], values[..., has_come]
+            points = expected.regret.ndim - 1
+            arrays[name], values = (x.compress(has_come, points) for x in (arrays[name], values))
         if values.dtype.kind == "f":
             # AutoINF's floors are small probabilities, which an absolute tolerance would hide.
             absolute = 0 if name == "probabilities" else tolerance

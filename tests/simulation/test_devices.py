@@ -88,6 +88,7 @@ assert (result.state[2] == 150 + 8 * (result.recorded["losses"][:, 0] > 0)).all(
     subprocess.run([sys.executable, "-c", program], check=True, timeout=300)
 
 
+@pytest.mark.thorough
 def test_two_processes_equal_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

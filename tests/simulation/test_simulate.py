@@ -232,6 +232,7 @@ def test_members_of_a_stack_must_share_a_shape():
         jb.stack([])
 
 
+@pytest.mark.thorough
 def test_a_second_process_finds_every_program_in_the_persistent_cache(tmp_path):
     program = """
 import sys, jax, jaxbandit as jb

@@ -67,5 +67,6 @@ def late_regret(name: str, horizon: int, runs: int) -> np.ndarray:
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.thorough
 def test_learns_in_float32_on_dependent_duplicate_and_collinear_features(name):
     assert (late_regret(name, 20_000, runs=2) <= LIMIT).all()
