@@ -46,13 +46,16 @@ class Lane(NamedTuple):
     runs_first: bool = False
     longest_sum: int = 0
 
-    def suits_single_kernel(self) -> bool:
-        """For a larger run, launches cost little, and XLA writes better separate kernels."""
+    def suits_single_kernel(self, lanes: int) -> bool:
+        """For a larger run, launches cost little, and XLA writes better separate kernels.
+
+        But those need a block of several lanes, which a simulation of very few would waste.
+        """
         return (
             self.is_cpu
             and not self.runs_first
             and self.vector_length <= _SHORT_VECTORS
-            and self.working_bytes < _HEAVY_BYTES
+            and self.working_bytes < (_CPU_BYTES if lanes <= _MOST_ALONE else _HEAVY_BYTES)
         )
 
     def gains_by_unrolling(self, width: int) -> bool:

@@ -94,7 +94,8 @@ class Group:
         lane = lane._replace(
             runs_first=self._footprint.runs_first, longest_sum=self._footprint.longest_sum
         )
-        self._lane = lane._replace(single_kernel=lane.suits_single_kernel())
+        lanes = len(indices) * len(request.runs)
+        self._lane = lane._replace(single_kernel=lane.suits_single_kernel(lanes))
 
     def _measure(self, environments: Sequence[Any]) -> str:
         if self.comparator == "round":

@@ -153,6 +153,15 @@ def test_only_a_round_that_is_mostly_products_keeps_its_runs_first():
     assert not runs_first(exp2(FEATURES[:, :3]))
 
 
+@pytest.mark.parametrize(("platform", "asks"), [("cpu", False), ("cuda", True)])
+def test_only_a_gpu_is_asked_for_full_precision(platform, asks):
+    x = np.ones((80, 80), np.float32)
+    product, _ = trace(lambda x: jnp.matmul(x, x, precision="highest"), x)
+    lowered = jax.jit(lambda x: expand(product, [x], platform)).lower(x).as_text()
+    assert "dot_general" in lowered
+    assert ("HIGHEST" in lowered) == asks
+
+
 def test_equal_inputs_share_a_table_which_is_freed_with_them():
     making, _ = trace(lambda x: [x * x], np.zeros(3, np.float32))
     maker = TableMaker(making, None)

@@ -50,7 +50,7 @@ def assert_same_play(first, second):
 @pytest.mark.parametrize("policy", POLICIES, ids=lambda policy: type(policy).__name__)
 def test_one_kernel_plays_as_many_do(policy, is_one_kernel, monkeypatch):
     in_one = play(policy)
-    monkeypatch.setattr(Lane, "suits_single_kernel", lambda lane: False)
+    monkeypatch.setattr(Lane, "suits_single_kernel", lambda lane, lanes: False)
     in_many = play(policy)
     assert is_one_kernel == [True, False]
     assert_same_play(in_one, in_many)

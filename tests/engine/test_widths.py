@@ -15,11 +15,22 @@ def test_blocks_are_bounded_in_memory_and_padding(is_cpu, is_ours):
     random = np.random.default_rng(0)
     for working, arms, lanes in (2 ** random.uniform(0, [30, 14, 20], (5000, 3))).astype(int):
         lane = Lane(int(working), int(arms), is_cpu)
-        lane = lane._replace(single_kernel=is_ours and lane.suits_single_kernel())
+        lane = lane._replace(single_kernel=is_ours and lane.suits_single_kernel(int(lanes)))
         width = lane.width_for(int(lanes))
         assert 1 <= width <= 2 * lane.best_width()
         assert width == 1 or width * working <= (2**25 if is_cpu else 2**29)
         assert math.ceil(lanes / width) * width <= max(1.6 * lanes, 64)
+
+
+def test_a_lone_heavy_run_gets_a_block_of_its_own_and_no_slow_path():
+    x = np.random.default_rng(0).normal(size=(50, 20))
+    request = jb.baselines.LinUCB(10, shared_dimension=20), jb.Bootstrap(x[:, :10], contexts=x), 60
+    record = jb.Record(pulls=True)
+    explained = jb.explain(*request, record=record)
+    assert str(explained).splitlines()[1].endswith("none")
+    assert explained.groups[0].width == 1
+    alone, together = (jb.simulate(*request, runs, record=record) for runs in (1, 4))
+    np.testing.assert_array_equal(alone.recorded["pulls"][0], together.recorded["pulls"][0])
 
 
 def test_a_run_with_many_arms_plays_alone_as_it_does_in_a_block(monkeypatch):

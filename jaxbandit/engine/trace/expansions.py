@@ -53,6 +53,8 @@ def expand(
 
     def rule(equation: Equation, arguments: list) -> Sequence:
         arguments = _with_plain_indices(equation, arguments)
+        if equation.name == "dot_general" and platform == "cpu":
+            equation = _at_default_precision(equation)
         makers.update(dict.fromkeys(equation.outputs, (equation, arguments)))
         if equation.name == "cond" and (platforms := equation.params.get("platforms")):
             fits = (each is None or platform in each for each in platforms)
@@ -77,6 +79,13 @@ def expand(
         return bind(equation, arguments, run)
 
     return evaluate(graph, arguments, rule)
+
+
+def _at_default_precision(product: Equation) -> Equation:
+    """A CPU multiplies in full precision anyway. If told to, it takes a far slower loop."""
+    if product.params["precision"] != (lax.Precision.HIGHEST,) * 2:
+        return product
+    return product._replace(params=product.params | {"precision": None})
 
 
 def _with_plain_indices(equation: Equation, arguments: list) -> list:
@@ -182,7 +191,8 @@ def _read_one(equation: Equation, table: Array, index: Array) -> Any:
     axes, sizes = numbers.start_index_map, params["slice_sizes"]
     if index.size != len(axes) or numbers.operand_batching_dims or is_key(table):
         return NotImplemented
-    given = dict(zip(axes, index.reshape(-1).astype(int), strict=True))
+    pieces = _cut(index.reshape(-1).astype(int), [1] * len(axes), 0)
+    given = {axis: each.reshape(()) for axis, each in zip(axes, pieces, strict=True)}
     starts = [given.get(axis, jnp.zeros((), int)) for axis in range(table.ndim)]
     found = lax.dynamic_slice(table, starts, sizes, allow_negative_indices=False)
     if params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:

@@ -13,8 +13,8 @@ ELEMENTWISE_COSTS = {
     for cost, names in {
         1: """abs add add_any and bitcast_convert_type ceil clamp clz convert_element_type eq floor
             ge gt is_finite le lt max min mul ne neg not or population_count select_n shift_left
-            shift_right_arithmetic shift_right_logical sign square sub xor""",
-        3: "div integer_pow nextafter rem round rsqrt sqrt",
+            shift_right_arithmetic shift_right_logical sign square sub xor fma fmuladd""",
+        3: "div integer_pow mulhi nextafter one_minus_square rem round rsqrt sqrt",
         20: """acos acosh asin asinh atan atan2 atanh cbrt cos cosh digamma erf erf_inv erfc exp
             exp2 expm1 igamma igammac lgamma log log1p log2 logistic pow sin sinh tan tanh""",
     }.items()
