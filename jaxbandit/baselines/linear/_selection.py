@@ -4,6 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbandit.numerics.arms import is_arm
+
 
 def order_statistic(values: Array, rank: int) -> Array:
     """The rank-th least value along axis 0, counting from 1, by bisection on its bits."""
@@ -43,13 +45,20 @@ def most_central(points: Array) -> Array:
     Only a point with half the others strictly inside the best radius so far can improve on it.
     Trying the one with the most leaves few medians to be found.
     """
-    rank = points.shape[1] // 2 + 1  # with the point's own distance of 0
+    count = points.shape[1]
+    rank = count // 2 + 1  # with the point's own distance of 0
     distances = jnp.asarray(sum((row[:, None] - row[None]) ** 2 for row in points))
+    # XLA may round the distance from a to b otherwise than that from b to a, or than itself when
+    # it computes it again. So it is computed once, and always read from a's row.
+    distances = lax.optimization_barrier(distances)
 
     def improve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        radius = order_statistic(distances[carry[1].argmax()], rank)
-        return radius, (distances < radius).sum(0, dtype=jnp.int32)
+        tried = carry[1].argmax()
+        radius = order_statistic(distances[tried], rank)
+        inside = jnp.minimum(carry[1], (distances < radius).sum(1, dtype=jnp.int32))
+        # No point is tried twice, so the loop ends whatever the rounding.
+        return radius, jnp.where(is_arm(tried, count), 0, inside)
 
-    start = jnp.zeros((), points.dtype), jnp.full(points.shape[1], rank, jnp.int32)
+    start = jnp.zeros((), points.dtype), jnp.full(count, count, jnp.int32)
     radius, _ = lax.while_loop(lambda carry: carry[1].max() >= rank, improve, start)
-    return ((distances <= radius).sum(0, dtype=jnp.int32) >= rank).argmax()
+    return ((distances <= radius).sum(1, dtype=jnp.int32) >= rank).argmax()

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxbandit as jb
+from benchmarks import workloads
 from jaxbandit.baselines.linear._ellipsoid import Ellipsoid
 from jaxbandit.baselines.linear._selection import middle_value, most_central
 from jaxbandit.baselines.linear._spectral import step_into_ball, symmetrizer
@@ -45,6 +47,12 @@ def test_medians_with_ties_and_both_signs(count):
     np.testing.assert_array_equal(median, np.median(points[0], 0))
     distances = np.sort(((points[:, None] - points[:, :, None]) ** 2).sum(0), 1)
     np.testing.assert_array_equal(central, distances[:, count // 2].argmin(0))
+
+
+def test_menu_finds_a_central_fit_where_rounding_once_made_it_search_for_ever():
+    policy = jb.baselines.MENU(workloads.FEATURES, 1.5, 1.0, horizon=20_000)
+    workload = workloads.Workload(policy, workloads.environment(workloads.LINEAR_MEANS), 256)
+    assert workload.simulate(policy.block_length + 1).regret[:, -1].mean() > 0
 
 
 @pytest.mark.parametrize("ridge", [1.0, 1e-4])
