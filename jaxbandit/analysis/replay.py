@@ -213,7 +213,7 @@ def _layout(loop: _ReplayLoop, machine: Machine, runs: int) -> tuple[Target, int
     needs = footprint(loop, machine.platform)
     lane = Lane(needs.working_bytes, loop.num_arms, machine.is_cpu)
     lane = lane._replace(runs_first=needs.runs_first, longest_sum=needs.longest_sum)
-    lane = lane._replace(single_kernel=lane.suits_single_kernel())
+    lane = lane._replace(single_kernel=lane.suits_single_kernel(runs))
     width = lane.width_for(math.ceil(runs / machine.threads))
     unrolls = lane.gains_by_unrolling(width)
     return Target(machine.devices[:1], machine.platform, lane.single_kernel, unrolls), width
