@@ -1,8 +1,8 @@
 """Long runs in float32 against float64: `python -m benchmarks.accuracy`.
 
 With --longest, which goes on to 1e8 rounds, it takes about five minutes on two cores. --billion
-plays two runs to 1e9 rounds in each precision instead, in about twenty. --many-arms plays 1,024 arms
-instead, and takes about as long.
+plays two runs to 1e9 rounds in each precision instead, in about twenty. --many-arms plays 1,024
+arms instead, and takes about as long.
 """
 
 import argparse
