@@ -48,9 +48,8 @@ def most_central(points: Array) -> Array:
     count = points.shape[1]
     rank = count // 2 + 1  # with the point's own distance of 0
     distances = jnp.asarray(sum((row[:, None] - row[None]) ** 2 for row in points))
-    # XLA may round the distance from a to b otherwise than that from b to a, or than itself when
-    # it computes it again. So it is computed once, and always read from a's row.
-    distances = lax.optimization_barrier(distances)
+    # XLA may round the distance from a to b otherwise than that from b to a, so a point's
+    # distances are always read from its row.
 
     def improve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         tried = carry[1].argmax()
